@@ -1,0 +1,1 @@
+"""Turns a system into a model, one pass a file; `pipeline` runs them in order."""

@@ -1,0 +1,100 @@
+"""A system with its hierarchy removed: every record under its full name."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+
+from phsim.core.records import Annotation, Check, Equation, Event, Output, RoleKind, Variable
+from phsim.core.symbols import TIME_KEY, label_of, split_key
+
+
+class FlatPort(NamedTuple):
+    """A port; ``effort * flow`` is the power into its owner."""
+
+    name: str
+    owner: str
+    effort: ca.SX
+    flow: ca.SX
+    domain: str | None
+
+
+class Node(NamedTuple):
+    """Ports joined together, in the order they were connected.
+
+    A sign is -1 where a system's own port enters its inner connection, else +1. The signed flows
+    sum to zero. A node of one port is an unconnected port.
+    """
+
+    ports: tuple[FlatPort, ...]
+    signs: tuple[int, ...]
+
+
+class Part(NamedTuple):
+    """A component: its path, class name, energy role, and ports (a host's members included).
+
+    ``generated`` marks the elements that another component created when it was assembled.
+    """
+
+    path: str
+    kind: str
+    role: RoleKind | None
+    energy: ca.SX | None
+    ports: tuple[FlatPort, ...]
+    parent: str | None
+    generated: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Flat:
+    """The flat equations of a system, and all else that its components declared.
+
+    ``equations`` includes the connection equations. ``unconnected`` names the ports that a user
+    left open. ``keeps_nan`` is set for a model whose file states NaN numbers.
+    """
+
+    name: str
+    time_unit: str | None
+    variables: tuple[Variable, ...]
+    outputs: tuple[Output, ...]
+    equations: tuple[Equation, ...]
+    events: tuple[Event, ...]
+    checks: tuple[Check, ...]
+    annotations: tuple[Annotation, ...]
+    parts: tuple[Part, ...]
+    nodes: tuple[Node, ...]
+    unconnected: tuple[str, ...]
+    keeps_nan: bool = False
+
+    @cached_property
+    def by_name(self) -> dict[str, Variable]:
+        """Each variable under its full name."""
+        return {variable.name: variable for variable in self.variables}
+
+    @cached_property
+    def by_key(self) -> dict[str, Variable]:
+        """Each variable under the CasADi name of its symbol."""
+        return {variable.symbol.name(): variable for variable in self.variables}
+
+    @cached_property
+    def names(self) -> dict[str, ca.SX]:
+        """Every name that an expression may use."""
+        named = {variable.name: variable.symbol for variable in self.variables}
+        return named | {output.name: output.expression for output in self.outputs}
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """The unit of each name that has one."""
+        declared: tuple[Variable | Output, ...] = (*self.variables, *self.outputs)
+        return {item.name: item.unit for item in declared if item.unit}
+
+    def name_of(self, key: str) -> str:
+        """Return the user's name for the symbol whose CasADi name is `key`, such as ``der(x)``."""
+        if key == TIME_KEY:
+            return "time"
+        base, order = split_key(key)
+        name = self.by_key[base].name if base in self.by_key else label_of(base)
+        return "der(" * order + name + ")" * order

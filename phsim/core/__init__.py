@@ -1,0 +1,1 @@
+"""Components, ports, expressions, schedules and errors: what a model is written with."""

@@ -1,0 +1,453 @@
+"""The component: the one building block of every model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import casadi as ca
+
+from phsim.core import events
+from phsim.core.errors import ModelError, listing
+from phsim.core.maths import der
+from phsim.core.names import Namespace, checked_name, join
+from phsim.core.ports import Bundle, Domain, Port
+from phsim.core.records import (
+    Annotation,
+    Check,
+    Equation,
+    Evaluation,
+    Event,
+    Kind,
+    Output,
+    RoleKind,
+    Variable,
+)
+from phsim.core.symbols import (
+    NAN_HINT,
+    Bounds,
+    Expression,
+    check_within,
+    checked_bounds,
+    expression,
+    is_number,
+    new_symbol,
+    number,
+)
+
+if TYPE_CHECKING:
+    from phsim.core.wiring import Wiring
+
+Part = TypeVar("Part", bound="Component")
+
+
+class Component(Namespace):
+    """A part of a model: ports, variables, equations without direction, and other parts.
+
+    Subclass it, call ``super().__init__(name)`` and declare the rest. Every declared name becomes
+    an attribute unless a method has it; ``component["name"]`` always works.
+    """
+
+    # Models read from a file that states NaN or infinite numbers keep them.
+    _keeps_nan = False
+
+    def __init__(self, name: str) -> None:
+        super().__init__(checked_name(name, f"a {type(self).__name__}"))
+        self._parent: Component | None = None
+        self._children: list[Component] = []
+        self._variables: list[Variable] = []
+        self._outputs: list[Output] = []
+        self._equations: list[Equation] = []
+        self._ports: list[Port] = []
+        self._bundles: list[Bundle] = []
+        self._connections: list[tuple[Port | Bundle, ...]] = []
+        self._events: list[Event] = []
+        self._checks: list[Check] = []
+        self._annotations: list[Annotation] = []
+        self._role: tuple[RoleKind, ca.SX | None] | None = None
+        self.name = name
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} '{self._label}'>"
+
+    def parameter(
+        self, name: str, value: float, *, unit: str | None = None, bounds: Bounds | None = None
+    ) -> ca.SX:
+        """Declare a constant that ``values`` can change, and return its symbol."""
+        return self._variable(name, "parameter", value, unit, bounds)
+
+    def input(
+        self,
+        name: str,
+        value: float = 0.0,
+        *,
+        unit: str | None = None,
+        bounds: Bounds | None = None,
+    ) -> ca.SX:
+        """Declare a signal from outside, `value` unless told otherwise, and return its symbol."""
+        return self._variable(name, "input", value, unit, bounds)
+
+    def argument(
+        self, name: str, value: Expression, *, unit: str | None = None, bounds: Bounds | None = None
+    ) -> ca.SX:
+        """Declare a constructor's argument: a number becomes a parameter, an expression stays."""
+        if isinstance(value, ca.SX) and not is_number(value):
+            return self.output(name, value, unit=unit)
+        return self._variable(name, "parameter", value, unit, bounds)
+
+    def state(
+        self,
+        name: str,
+        initial: Expression | None = None,
+        *,
+        unit: str | None = None,
+        bounds: Bounds | None = None,
+        settles: bool = False,
+    ) -> ca.SX:
+        """Declare an unknown with a start value, and return its symbol.
+
+        Parameters
+        ----------
+        initial
+            A number, or an expression that is evaluated at the start. None means zero, unless
+            constraints decide.
+        bounds
+            The physical range. Starts are checked against it and optimisers stay inside it; a
+            simulation does not clip.
+        settles
+            If constraints tie this state to others, treat `initial` as the value just before
+            the start and let an impulse restore the constraints, instead of reporting a conflict.
+        """
+        return self._variable(name, "state", initial, unit, bounds, settles=settles)
+
+    def variable(
+        self,
+        name: str,
+        guess: float = 0.0,
+        *,
+        unit: str | None = None,
+        bounds: Bounds | None = None,
+        start: Expression | None = None,
+    ) -> ca.SX:
+        """Declare an unknown whose start the equations decide, and return its symbol.
+
+        Parameters
+        ----------
+        guess
+            Where the search for its value begins, if it must be solved for numerically.
+        start
+            Makes the variable a way to set a state, in ``values`` and in events. The state's
+            ``initial`` is written in terms of it, as in ``initial=concentration * volume``.
+        """
+        first = number(guess, f"The guess for '{join(self._label, str(name))}'")
+        return self._variable(name, "variable", start, unit, bounds, guess=first)
+
+    def discrete(self, name: str, initial: Expression, *, unit: str | None = None) -> ca.SX:
+        """Declare a value that only events change, and return its symbol."""
+        return self._variable(name, "discrete", initial, unit, None)
+
+    def output(self, name: str, expr: Expression, *, unit: str | None = None) -> ca.SX:
+        """Name an expression, so that results can be asked for it, and return it."""
+        checked_name(name, "an output")
+        value = expression(expr, f"'{self._label}.{name}'")
+        self._declare(name, value)
+        self._outputs.append(Output(name, value, unit))
+        return value
+
+    def integral(self, name: str, expr: Expression, *, unit: str | None = None) -> ca.SX:
+        """Declare the running total of an expression, from zero, and return its symbol."""
+        rate = expression(expr, f"The integrand of '{self._label}.{name}'")
+        total = self.state(name, 0.0, unit=unit)
+        self.equation(der(total), rate)
+        return total
+
+    def _variable(
+        self, name: str, kind: Kind, value: Any, unit: str | None, bounds: Any, **more: Any
+    ) -> ca.SX:
+        what = f"'{self._label}.{checked_name(name, f'a {kind}')}'"
+        limits = checked_bounds(bounds, what)
+        if unit is not None and not isinstance(unit, str):
+            raise ModelError(f"The unit of {what} must be a string, not {unit!r}.")
+        may_be_expression = kind not in ("parameter", "input")
+        if may_be_expression and isinstance(value, ca.SX) and not is_number(value):
+            value = expression(value, f"The start of {what}")
+        elif value is not None or kind not in ("state", "variable"):
+            value = self._number(value, what)
+            check_within(value, limits, what)
+        symbol = new_symbol(name, constant=kind in ("parameter", "discrete", "impulse"))
+        self._declare(name, symbol)
+        self._variables.append(Variable(name, kind, symbol, value, unit, limits, **more))
+        return symbol
+
+    def _number(self, value: Any, what: str) -> float:
+        if isinstance(value, float | ca.SX) and is_number(value):
+            if self._keeps_nan:
+                return float(value)
+            if math.isnan(float(value)):
+                raise ModelError(f"{what} is NaN; it must be a number. {NAN_HINT}")
+        return number(value, what)
+
+    def equation(self, lhs: Expression, rhs: Expression) -> None:
+        """State that `lhs` equals `rhs`. The compiler decides what to solve it for."""
+        what = f"Each side of an equation of '{self._label}'"
+        self._equations.append(Equation(expression(lhs, what), expression(rhs, what)))
+
+    def require(self, condition: Any, message: str, *, warn: bool = False) -> None:
+        """End a run with `message`, or only warn, if `condition` stops holding.
+
+        ``{name}`` in the message stands for this component's full path.
+        """
+        what = f"A requirement of '{self._label}'"
+        self._checks.append(Check(expression(condition, what), message, warn))
+
+    def annotate(self, kind: str, **data: Any) -> None:
+        """Record a fact for analyses and exporters; it appears in ``model.annotations``."""
+        self._annotations.append(Annotation(kind, data))
+
+    def event(
+        self,
+        *,
+        when: Any = None,
+        at: Any = None,
+        every: Expression | None = None,
+        assign: Mapping[Any, Expression] | None = None,
+        name: str | None = None,
+        once: bool = False,
+        delay: Expression | None = None,
+        stop: bool = False,
+        priority: Expression | None = None,
+        persistent: bool = True,
+        at_start: bool = False,
+        evaluate: Evaluation = "due",
+        settles: bool = False,
+    ) -> None:
+        """Declare an event: instant changes at set times or when a condition turns true.
+
+        Parameters
+        ----------
+        when
+            A condition such as ``x >= 1``.
+        at, every
+            Times, and a period: numbers or expressions of parameters. With `every`, the event
+            comes at `at` and each period after it; without `at`, first at t = `every`.
+        assign
+            New values for states, concentrations and discrete variables, all computed from the
+            values before the event. A dose as the key gives that volume.
+        name, once, delay, stop
+            Its name in ``run.events``; whether it fires only the first time; how long after the
+            trigger it acts; whether it ends the run.
+        priority
+            Of events due together, the highest acts first. Ties are drawn at random.
+        persistent
+            If false, a delayed event is dropped when its condition turns false again.
+        at_start
+            Whether a condition that is true at the start fires.
+        evaluate
+            When the new values are computed: as the event falls ``"due"``, before any event of
+            that instant acts; at its ``"trigger"``; or at its own ``"execution"``.
+        settles
+            If constraints tie an assigned state to others, let an impulse restore them, which
+            keeps conserved totals, instead of holding the assigned value.
+        """
+        label = f"event{len(self._events) + 1}" if name is None else checked_name(name, "an event")
+        what = f"Event '{label}' of '{self._label}'"
+        if any(other.name == label for other in self._events):
+            raise ModelError(f"'{self._label}' already has an event named '{label}'.")
+
+        def optional(value: Any, option: str) -> ca.SX | None:
+            return None if value is None else expression(value, f"{option}= of {what}")
+
+        event = Event(
+            label,
+            events.assignments(self, assign, what),
+            when=optional(when, "when"),
+            at=events.event_times(at, what),
+            every=optional(every, "every"),
+            delay=optional(delay, "delay"),
+            priority=optional(priority, "priority"),
+            once=once,
+            stop=stop,
+            persistent=persistent,
+            at_start=at_start,
+            evaluate=evaluate,
+            settles=settles,
+        )
+        events.validate(event, timed=at is not None or every is not None, what=what)
+        self._events.append(event)
+
+    def impulse(self, name: str, *, unit: str | None = None) -> ca.SX:
+        """Declare the size of an instant action, such as a dose, and return its symbol.
+
+        ``ph.Doses`` in ``values`` gives it at set times, and an event gives it by assigning to
+        it. `on_impulse` says what it does.
+        """
+        return self._variable(name, "impulse", 0.0, unit, (0.0, None))
+
+    def on_impulse(
+        self,
+        size: ca.SX,
+        assign: Mapping[Any, Expression],
+        *,
+        require: Sequence[tuple[Any, str]] = (),
+    ) -> None:
+        """Say what an impulse does; `require` lists (condition, message) to check before it."""
+        what = f"The impulse of '{self._label}'"
+        self._events.append(
+            Event(
+                "",
+                events.assignments(self, assign, what),
+                impulse=size,
+                evaluate="execution",
+                settles=True,
+                checks=tuple(Check(expression(test, what), text) for test, text in require),
+            )
+        )
+
+    def stores(self, energy: Expression) -> None:
+        """Declare that the power into the ports is the rate of change of `energy`."""
+        self._role = ("stores", expression(energy, f"The energy of '{self._label}'"))
+
+    def dissipates(self) -> None:
+        """Declare that the power into the ports is lost, and is never negative."""
+        self._role = ("dissipates", None)
+
+    def supplies(self) -> None:
+        """Declare that the power through the ports is exchanged with the surroundings."""
+        self._role = ("supplies", None)
+
+    def conserves(self) -> None:
+        """Declare that the powers into the ports sum to zero."""
+        self._role = ("conserves", None)
+
+    def add_port(
+        self,
+        name: str = "port",
+        domain: Domain | Port | str | None = None,
+        *,
+        bundle: Bundle | None = None,
+    ) -> Port:
+        """Add a power port and return it.
+
+        Parameters
+        ----------
+        domain
+            A `Domain` or its name; another port, to share its domain; or None, to take the
+            domain of whatever the port is joined to.
+        bundle
+            The host bundle of this component that the port is a member of.
+        """
+        checked_name(name, "a port")
+        port = Port(self, name if bundle is None else join(bundle.name, name), domain)
+        self._declare(port.name, port)
+        self._ports.append(port)
+        return port
+
+    def add_bundle(self, name: str = "port", *, host: bool = False) -> Bundle:
+        """Add a bundle: a tank's port if `host`, else one that connects to a tank's."""
+        bundle = Bundle(self, checked_name(name, "a port"), host=host)
+        self._declare(name, bundle)
+        self._bundles.append(bundle)
+        return bundle
+
+    def add(self, component: Part) -> Part:
+        """Make `component` a part of this one, and return it."""
+        if not isinstance(component, Component):
+            raise ModelError(f"'{self._label}' can add only a component, not {component!r}.")
+        if component._parent is not None:
+            raise ModelError(
+                f"'{component._label}' is already a part of '{component._parent._label}'. "
+                "A component has one parent, so create another."
+            )
+        ancestor: Component | None = self
+        while ancestor is not None:
+            if ancestor is component:
+                raise ModelError(f"'{component._label}' cannot be a part of itself.")
+            ancestor = ancestor._parent
+        self._declare(component._label, component)
+        component._parent = self
+        self._children.append(component)
+        return component
+
+    def connect(self, *ports: Component | Port | Bundle) -> None:
+        """Join ports: their efforts become equal and their flows sum to zero.
+
+        A component stands for its lone port. A junction gives a new port to each
+        ``connect(a, b)``, whose half arrow points from `a` to `b`.
+        """
+        if len(ports) < 2:
+            raise ModelError(f"connect in '{self._label}' needs at least two ports.")
+        ends = [end if _is_junction(end) else _as_port(end) for end in ports]
+        labels = [end._label for end in ends]
+        if len({id(end) for end in ends}) < len(ends):
+            raise ModelError(f"connect was given the same port twice: {listing(labels)}.")
+        if len(ends) > 2 and any(_is_junction(end) for end in ends):
+            raise ModelError(
+                f"Cannot connect {listing(labels)} at once: a junction takes one bond at a time, "
+                "so that each half arrow has a direction. Use connect(a, b) for each."
+            )
+        bundles = [end._label for end in ends if isinstance(end, Bundle)]
+        if 0 < len(bundles) < len(ends):
+            plain = [end._label for end in ends if not isinstance(end, Bundle)]
+            raise ModelError(
+                f"Cannot connect {listing(plain)} to {listing(bundles)}, which bundles several "
+                "ports. Connect to one of a tank's, such as port.species.S or port.heat."
+            )
+        self._connections.append(
+            tuple(
+                end.new_bond(incoming=position == 1) if isinstance(end, Junction) else _as_port(end)
+                for position, end in enumerate(ends)
+            )
+        )
+
+    def assemble(self, inside: Component, wiring: Wiring) -> None:
+        """Override this to add whatever depends on the component's connections.
+
+        It is called at each compile. Declare on `inside`, an empty stand-in that shares this
+        component's path, and leave ``self`` as it is.
+        """
+
+
+class Junction(Component):
+    """A component that gains a port for each bond; it writes its equations in `assemble`.
+
+    Attributes
+    ----------
+    bonds
+        Each port, with whether its half arrow points into the junction.
+    """
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.bonds: list[tuple[Port, bool]] = []
+
+    def new_bond(self, *, incoming: bool) -> Port:
+        """Add a port in the domain of the others, and return it."""
+        first = self.bonds[0][0] if self.bonds else None
+        port = self.add_port(f"port{len(self.bonds) + 1}", first)
+        self.bonds.append((port, incoming))
+        return port
+
+
+def _is_junction(end: object) -> bool:
+    return isinstance(end, Junction)
+
+
+def _as_port(end: object) -> Port | Bundle:
+    if isinstance(end, Port | Bundle):
+        return end
+    if not isinstance(end, Component):
+        shown = "a variable" if isinstance(end, ca.SX) else repr(end)
+        raise ModelError(f"connect takes ports and components, not {shown}.")
+    prefixes = tuple(bundle.name + "." for bundle in end._bundles)
+    ports: list[Port | Bundle] = [*end._bundles]
+    lone = end._members.get("port")
+    if isinstance(lone, Port | Bundle):
+        return lone
+    ports += [port for port in end._ports if not port.name.startswith(prefixes)]
+    if len(ports) == 1:
+        return ports[0]
+    if not ports:
+        raise ModelError(f"'{end._label}' has no port to connect.")
+    choices = listing([port._label for port in ports], last="or")
+    raise ModelError(f"'{end._label}' has several ports. Say which to connect: {choices}.")

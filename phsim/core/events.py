@@ -1,0 +1,75 @@
+"""Turns the arguments of `Component.event` into checked pieces of an event record."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, get_args
+
+import casadi as ca
+
+from phsim.core.errors import ModelError, listing
+from phsim.core.names import Namespace
+from phsim.core.records import Evaluation, Event
+from phsim.core.symbols import expression, is_number, number
+
+CONDITION_OPERATIONS = frozenset(
+    (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
+)
+
+
+def assignments(
+    scope: Namespace, assign: Mapping[Any, Any] | None, what: str
+) -> tuple[tuple[ca.SX, ca.SX], ...]:
+    """Return (symbol, new value) pairs. A key is a symbol, its name, or a part such as a dose."""
+    if assign is not None and not isinstance(assign, Mapping):
+        raise ModelError(f"assign= of {what} must be a dict such as {{x: 0}}, not {assign!r}.")
+    pairs = []
+    for key, value in (assign or {}).items():
+        target = scope[key] if isinstance(key, str) else key
+        if isinstance(target, Namespace):
+            target = _lone_impulse(target, what)
+        if not (isinstance(target, ca.SX) and target.is_scalar() and target.is_symbolic()):
+            raise ModelError(
+                f"{what} can assign only to a state or a discrete variable, not to an expression."
+            )
+        pairs.append((target, expression(value, f"A value that {what} assigns")))
+    if len({target.name() for target, _ in pairs}) < len(pairs):
+        raise ModelError(f"{what} assigns the same variable twice.")
+    return tuple(pairs)
+
+
+def _lone_impulse(part: Namespace, what: str) -> ca.SX:
+    impulses = [v.symbol for v in vars(part).get("_variables", ()) if v.kind == "impulse"]
+    if len(impulses) != 1:
+        raise ModelError(f"{what} cannot assign to '{part._label}': name one of its variables.")
+    return ca.SX(impulses[0])
+
+
+def event_times(at: Any, what: str) -> tuple[ca.SX, ...]:
+    """Return the times given as ``at=``, each a number or an expression of parameters."""
+    if at is None:
+        return ()
+    several = isinstance(at, Iterable) and not isinstance(at, ca.SX | ca.DM | str)
+    label = f"A time of {what}"
+    return tuple(
+        expression(number(item, label) if is_number(item) else item, label)
+        for item in (at if several else [at])
+    )
+
+
+def validate(event: Event, *, timed: bool, what: str) -> None:
+    """Refuse options that contradict each other."""
+    if (event.when is not None) == timed:
+        raise ModelError(f"{what} needs either when= (a condition), or at= or every= (times).")
+    if event.every is not None and len(event.at) > 1:
+        raise ModelError(f"With every=, at= of {what} is the first time, so give only one.")
+    if event.every is not None and event.every.is_constant() and not float(event.every) > 0:
+        raise ModelError(f"every= of {what} is {float(event.every):g}, but it must be positive.")
+    if event.delay is not None and event.delay.is_constant() and not float(event.delay) >= 0:
+        raise ModelError(f"delay= of {what} is {float(event.delay):g}; it must not be negative.")
+    if event.evaluate not in get_args(Evaluation):
+        choices = listing(get_args(Evaluation), last="or")
+        raise ModelError(f"evaluate= of {what} must be {choices}, not {event.evaluate!r}.")
+    when = event.when
+    if when is not None and not (when.is_leaf() or when.op() in CONDITION_OPERATIONS):
+        raise ModelError(f"when= of {what} must be a condition, such as x >= 1.")

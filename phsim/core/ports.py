@@ -1,0 +1,93 @@
+"""Power ports, their domains, and bundles of ports."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING
+
+import casadi as ca
+
+from phsim.core.errors import ModelError
+from phsim.core.names import Group, Namespace, checked_name, join
+from phsim.core.symbols import new_symbol
+
+if TYPE_CHECKING:
+    from phsim.core.component import Component
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A physical domain. Only ports whose domains have the same name connect.
+
+    Parameters
+    ----------
+    name
+        Such as ``"electrical"``.
+    effort, flow
+        What the two port variables are called in this domain.
+    """
+
+    name: str
+    _: KW_ONLY
+    effort: str = "effort"
+    flow: str = "flow"
+
+
+DOMAINS = {
+    domain.name: domain
+    for domain in (
+        Domain("electrical", effort="voltage", flow="current"),
+        Domain("mechanical", effort="force", flow="velocity"),
+        Domain("rotational", effort="torque", flow="angular velocity"),
+        Domain("hydraulic", effort="pressure", flow="volume flow"),
+        Domain("thermal", effort="temperature", flow="entropy flow"),
+        Domain("chemical", effort="chemical potential", flow="amount flow"),
+    )
+}
+
+
+class Port(Namespace):
+    """An effort and a flow whose product is the power into the port's component.
+
+    Attributes
+    ----------
+    domain
+        The port's `Domain`; None if it takes that of its connections; or another port, whose
+        domain it shares.
+    """
+
+    def __init__(self, owner: Component, name: str, domain: Domain | Port | str | None) -> None:
+        super().__init__(join(owner._label, name))
+        if isinstance(domain, str):
+            domain = DOMAINS.get(domain) or Domain(checked_name(domain, "a domain"))
+        elif not (domain is None or isinstance(domain, Domain | Port)):
+            raise ModelError(
+                f"The domain of '{self._label}' must be a ph.Domain or its name, not {domain!r}."
+            )
+        self.owner = owner
+        self.name = name
+        self.domain: Domain | Port | None = domain
+        self.effort: ca.SX = new_symbol(name + ".effort", constant=False)
+        self.flow: ca.SX = new_symbol(name + ".flow", constant=False)
+        self._members.update(effort=self.effort, flow=self.flow)
+
+    def __repr__(self) -> str:
+        return f"<Port {self._label}>"
+
+
+class Bundle(Group):
+    """A port made of named ports, such as a tank's ``port.species.S`` and ``port.volume``.
+
+    Of the bundles that are connected together, one is the host and owns the member ports. The
+    others have none: their components find the host in `Component.assemble` and connect their
+    elements to its members. A system's own bundle only passes the connection on.
+    """
+
+    def __init__(self, owner: Component, name: str, *, host: bool) -> None:
+        super().__init__(join(owner._label, name))
+        self.owner = owner
+        self.name = name
+        self.host = host
+
+    def __repr__(self) -> str:
+        return f"<Bundle {self._label}>"

@@ -1,0 +1,143 @@
+"""Values over time: schedules for inputs, and doses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from phsim.core.errors import ModelError
+from phsim.core.symbols import check_within, is_number, number
+
+
+def finite_array(values: ArrayLike, what: str) -> NDArray[np.float64]:
+    """Return `values` as a read-only list of finite numbers, or name the one that is not."""
+    try:
+        array = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError, RuntimeError):
+        raise ModelError(f"{what} must be a list of numbers, not {repr(values)[:60]}.") from None
+    if array.ndim != 1:
+        raise ModelError(f"{what} must be a flat list, not an array of shape {array.shape}.")
+    if not np.isfinite(array).all():
+        index = int(np.argmin(np.isfinite(array)))
+        shown = "NaN" if np.isnan(array[index]) else array[index]
+        raise ModelError(f"{what} must be finite, but entry {index + 1} is {shown}.")
+    array.flags.writeable = False
+    return array
+
+
+def increasing_times(times: ArrayLike, what: str, *, repeats: bool = False) -> NDArray[np.float64]:
+    """Return `times` as an array, or name the entry that is out of order."""
+    array = finite_array(times, what)
+    steps = np.diff(array)
+    wrong = np.flatnonzero(steps < 0 if repeats else steps <= 0)
+    if wrong.size:
+        index = wrong[0]
+        raise ModelError(
+            f"{what} must be sorted in increasing order, but {array[index + 1]:g} "
+            f"(entry {index + 2}) follows {array[index]:g}."
+        )
+    return array
+
+
+class Profile:
+    """The values of an input over time; ``ph.Schedule`` adds reading and writing files.
+
+    Parameters
+    ----------
+    times, values
+        Equally long. Each value holds from its time on, and the last for ever. Before the first
+        time the input has the value it was declared with.
+    kind
+        ``"step"``, or ``"linear"`` to interpolate between the points.
+    unit, time_unit
+        Labels of the values and the times, if they are known.
+    """
+
+    def __init__(
+        self,
+        times: ArrayLike,
+        values: ArrayLike,
+        kind: Literal["step", "linear"] = "step",
+        *,
+        unit: str | None = None,
+        time_unit: str | None = None,
+    ) -> None:
+        self.times = increasing_times(times, "A schedule's times")
+        self.values = finite_array(values, "A schedule's values")
+        if not 0 < len(self.times) == len(self.values):
+            raise ModelError(
+                "A schedule needs one value for each time, and at least one, but it has "
+                f"{len(self.times)} times and {len(self.values)} values."
+            )
+        if kind not in ("step", "linear"):
+            raise ModelError(f"A schedule's kind must be 'step' or 'linear', not {kind!r}.")
+        self.kind = kind
+        self.unit = unit
+        self.time_unit = time_unit
+
+    def __call__(self, t: ArrayLike) -> Any:
+        """Return the value at the time or times `t`; before the first time, the first value."""
+        if self.kind == "linear":
+            return np.interp(np.asarray(t, dtype=float), self.times, self.values)
+        index = np.searchsorted(self.times, np.asarray(t, dtype=float), side="right") - 1
+        return self.values[np.maximum(index, 0)]
+
+    def _piece(self, t: float, before: float) -> tuple[float, float]:
+        """Return the value at `t` and the slope just after it; `before` precedes the times."""
+        index = int(np.searchsorted(self.times, t, side="right")) - 1
+        if index < 0:
+            return before, 0.0
+        if self.kind == "step" or index == len(self.times) - 1:
+            return float(self.values[index]), 0.0
+        rise = self.values[index + 1] - self.values[index]
+        slope = float(rise / (self.times[index + 1] - self.times[index]))
+        return float(self.values[index] + slope * (t - self.times[index])), slope
+
+    def __repr__(self) -> str:
+        return (
+            f"<Schedule: {len(self.times)} {self.kind} values from t = {self.times[0]:g} to "
+            f"{self.times[-1]:g}, between {self.values.min():g} and {self.values.max():g}>"
+        )
+
+
+class Doses:
+    """Instant additions or withdrawals, for a `Dose` or `Sample` in ``values``.
+
+    Parameters
+    ----------
+    times
+        In order; a time may repeat.
+    volumes
+        One for each time, or one for all. A volume may be an expression of the model's
+        parameters, or its text, so that it can be optimised.
+    """
+
+    def __init__(self, times: ArrayLike, volumes: Any) -> None:
+        self.times = increasing_times(times, "The times of doses", repeats=True)
+        several = isinstance(volumes, Sequence) or getattr(volumes, "ndim", 0) > 0
+        if isinstance(volumes, str | ca.SX) or not several:
+            volumes = [volumes] * len(self.times)
+        sizes = [_checked_volume(volume, index) for index, volume in enumerate(volumes)]
+        if len(sizes) != len(self.times):
+            raise ModelError(
+                f"Doses need one volume for each time, but there are {len(self.times)} times "
+                f"and {len(sizes)} volumes."
+            )
+        numeric = all(isinstance(size, float) for size in sizes)
+        self.volumes: Any = finite_array(np.array(sizes), "Volumes") if numeric else tuple(sizes)
+
+    def __repr__(self) -> str:
+        return f"<Doses: {len(self.times)} at t = {np.array2string(self.times, threshold=8)}>"
+
+
+def _checked_volume(volume: Any, index: int) -> float | str | ca.SX:
+    if isinstance(volume, str | ca.SX) and not is_number(volume):
+        return volume
+    what = f"The volume of dose {index + 1}"
+    size = number(volume, what)
+    check_within(size, (0.0, None), what)
+    return size

@@ -1,0 +1,49 @@
+"""What a component may learn about its connections while it is being assembled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from phsim.core.component import Component
+from phsim.core.errors import ModelError, listing
+from phsim.core.names import join
+from phsim.core.ports import Bundle
+
+Shared = TypeVar("Shared")
+
+
+class Wiring:
+    """The connections of one compile, as given to `Component.assemble`."""
+
+    def __init__(self, paths: Mapping[int, str], groups: Mapping[int, Sequence[Bundle]]) -> None:
+        self._paths = paths
+        self._groups = groups
+        self._shared: dict[Hashable, Any] = {}
+
+    def path(self, component: Component) -> str:
+        """Return the full name of a component, for messages."""
+        return self._paths.get(id(component)) or component._label
+
+    def peers(self, bundle: Bundle) -> list[Bundle]:
+        """Return the other bundles that `bundle` is joined to, directly or through systems."""
+        return [other for other in self._groups.get(id(bundle), ()) if other is not bundle]
+
+    def host(self, bundle: Bundle) -> Bundle:
+        """Return the host that `bundle` is joined to; its ``owner`` is the tank."""
+        group = self._groups.get(id(bundle), ())
+        hosts = self.shared(("hosts", id(group)), lambda: [b for b in group if b.host])
+        if len(hosts) == 1:
+            return hosts[0]
+        name = join(self.path(bundle.owner), bundle.name)
+        if not hosts:
+            raise ModelError(f"'{name}' is not connected to a tank. Join them with connect().")
+        tanks = listing([self.path(host.owner) for host in hosts])
+        raise ModelError(f"'{name}' is connected to {tanks}, but it can serve only one tank.")
+
+    def shared(self, key: Hashable, compute: Callable[[], Shared]) -> Shared:
+        """Compute something once per compile, for all the components that ask for `key`."""
+        if key not in self._shared:
+            self._shared[key] = compute()
+        result: Shared = self._shared[key]
+        return result

@@ -1,0 +1,62 @@
+"""Creates, styles and saves figures."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+from phsim.core.errors import DataError
+from phsim.core.files import FilePath, atomic_write
+
+if TYPE_CHECKING:
+    import matplotlib.axes
+    import matplotlib.figure
+
+Figure: TypeAlias = "matplotlib.figure.Figure"
+Axes: TypeAlias = "matplotlib.axes.Axes"
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+LIMIT_COLOUR = "#B2182B"
+FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps", "tif", "tiff", "webp")
+
+
+def plain(text: str) -> str:
+    """Escape a user's text, so that matplotlib does not read it as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def new_figure(width: float, height: float, title: str | None = None) -> Figure:
+    """Return an empty figure, sized in inches, that a notebook or ``pyplot.show`` displays."""
+    from matplotlib import pyplot
+
+    # Scripts that save many figures never show them, so the count is no cause for a warning.
+    with pyplot.rc_context({"figure.max_open_warning": 0}):
+        figure = pyplot.figure(figsize=(width, height), layout="constrained")
+    if title:
+        figure.suptitle(plain(title), fontsize=11)
+    return figure
+
+
+def style(axes: Axes, x_label: str | None, y_label: str | None) -> None:
+    """Label a pair of axes and give them the look that all phsim's plots share."""
+    axes.set_xlabel(plain(x_label or ""))
+    axes.set_ylabel(plain(y_label or ""))
+    axes.grid(alpha=0.25, linewidth=0.6)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=9)
+
+
+def image_format(path: FilePath) -> str:
+    """Return the format that a file name asks for, or refuse it."""
+    kind = Path(path).suffix.lstrip(".").lower()
+    if kind not in FORMATS:
+        raise DataError(f"Cannot save a plot as '{path}': end its name in .png, .svg or .pdf.")
+    return kind
+
+
+def save(figure: Figure, path: FilePath) -> None:
+    """Save a figure atomically, in the format of the file's ending."""
+    kind = image_format(path)
+    with atomic_write(path) as stream:
+        figure.savefig(stream, format=kind, dpi=150)

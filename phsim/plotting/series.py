@@ -1,0 +1,75 @@
+"""Panels of curves over a shared horizontal axis, usually time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from phsim.plotting.figures import COLOURS, LIMIT_COLOUR, Axes, Figure, new_figure, plain, style
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One series. ``band`` shades from a lower to an upper array; ``colour`` indexes COLOURS."""
+
+    x: ArrayLike
+    y: ArrayLike
+    label: str | None = None
+    kind: Literal["line", "dashed", "steps", "points"] = "line"
+    band: tuple[ArrayLike, ArrayLike] | None = None
+    colour: int | None = None
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Curves on one vertical axis, with (value, label) pairs drawn as limits."""
+
+    label: str
+    curves: Sequence[Curve]
+    limits: Sequence[tuple[float, str]] = ()
+
+
+def plot_panels(panels: Sequence[Panel], x_label: str, title: str | None = None) -> Figure:
+    """Draw the panels in a grid; ``figure.axes`` holds them in order."""
+    columns = 1 if len(panels) <= 3 else 2 if len(panels) <= 10 else 3
+    rows = max(1, math.ceil(len(panels) / columns))
+    figure = new_figure(2.2 + 4.2 * columns, 1.0 + 1.9 * max(rows, 1.5), title)
+    for index, panel in enumerate(panels):
+        first = figure.axes[0] if index else None
+        axes = figure.add_subplot(rows, columns, index + 1, sharex=first)
+        lowest = index >= len(panels) - columns
+        style(axes, x_label if lowest else None, panel.label)
+        axes.tick_params(labelbottom=lowest)
+        draw_panel(axes, panel)
+    figure.align_ylabels()
+    return figure
+
+
+def draw_panel(axes: Axes, panel: Panel) -> None:
+    """Draw a panel's curves, limits and legend."""
+    for index, curve in enumerate(panel.curves):
+        colour = COLOURS[(index if curve.colour is None else curve.colour) % len(COLOURS)]
+        x = np.asarray(curve.x, dtype=float)
+        if curve.band is not None:
+            lower, upper = (np.asarray(edge, dtype=float) for edge in curve.band)
+            axes.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+        axes.plot(
+            x,
+            np.asarray(curve.y, dtype=float),
+            {"points": "o", "dashed": "--"}.get(curve.kind, "-"),
+            color=colour,
+            drawstyle="steps-post" if curve.kind == "steps" else "default",
+            linewidth=1.6,
+            markersize=4,
+            label=plain(curve.label) if curve.label else None,
+        )
+    for value, label in panel.limits:
+        axes.axhline(value, color=LIMIT_COLOUR, linestyle="--", linewidth=1, label=plain(label))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    if axes.get_legend_handles_labels()[1]:
+        axes.legend(fontsize=8, framealpha=0.85, edgecolor="none")

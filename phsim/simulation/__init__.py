@@ -1,0 +1,1 @@
+"""Integrators, events, trajectories and ensembles."""
