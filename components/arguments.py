@@ -1,0 +1,83 @@
+"""Checks on the arguments that several parts share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import casadi as ca
+
+from phsim.core.component import Component
+from phsim.core.errors import ModelError, suggestion
+from phsim.core.names import checked_name
+from phsim.core.symbols import Bounds, Expression, expression, is_constant_key, is_number, number
+
+NON_NEGATIVE: Bounds = (0.0, None)
+
+
+def check_positive(value: Any, what: str) -> None:
+    """Refuse a number that is not above zero; an expression passes."""
+    if is_number(value) and not number(value, what) > 0:
+        raise ModelError(f"{what} is {float(value):g}, but it must be positive.")
+
+
+def positive(part: Component, name: str, value: Expression, *, unit: str | None = None) -> ca.SX:
+    """Declare an argument of `part` that must be above zero."""
+    check_positive(value, f"'{part.name}.{name}'")
+    return part.argument(name, value, unit=unit, bounds=NON_NEGATIVE)
+
+
+def required(value: Any, what: str) -> Any:
+    """Refuse None where it would otherwise pass as "no start value"."""
+    if value is None:
+        raise ModelError(f"{what} must be a number or an expression, not None.")
+    return value
+
+
+def by_species(part: Component, option: str, values: Any) -> dict[str, Any]:
+    """Return an argument that maps species to values as a dict; None gives an empty one."""
+    if values is None:
+        return {}
+    if not isinstance(values, Mapping):
+        raise ModelError(
+            f"{option}= of '{part.name}' must be a dict from species names to values, such as "
+            f"{{'S': 1.0}}, not {values!r}."
+        )
+    return {checked_name(name, f"a species of '{part.name}'"): values[name] for name in values}
+
+
+def species_arguments(
+    part: Component, option: str, values: Any, *, bounds: Bounds | None = None
+) -> dict[str, ca.SX]:
+    """Declare ``option.S`` for each species in `values`."""
+    return {
+        name: part.argument(f"{option}.{name}", value, bounds=bounds)
+        for name, value in by_species(part, option, values).items()
+    }
+
+
+def check_known(names: Iterable[str], known: Mapping[str, Any], user: str, tank: str) -> None:
+    """Refuse a species that a tank lacks."""
+    for name in names:
+        if name not in known:
+            raise ModelError(
+                f"{user} has the species '{name}', which '{tank}' lacks. Add it to the tank's "
+                f"species= or correct the name.{suggestion(name, known)}"
+            )
+
+
+def is_constant(value: ca.SX) -> bool:
+    """Tell whether an expression holds still between events."""
+    if value.is_symbolic():
+        return is_constant_key(value.name())
+    return all(is_constant_key(symbol.name()) for symbol in ca.symvar(value))
+
+
+def thermal_energy(rt: Expression, owner: str) -> ca.SX:
+    """Return ``rt=`` as an expression, which must be positive and constant."""
+    what = f"'{owner}.rt'"
+    check_positive(rt, what)
+    value = expression(rt, what)
+    if not is_constant(value):
+        raise ModelError(f"{what} must be a number or an expression of parameters.")
+    return value

@@ -1,0 +1,73 @@
+"""The catalogue: published systems, built from components.
+
+Each is a module with ``build()``, ``SOURCE`` and ``DURATION``, and perhaps ``VALUES`` for a
+simulation and ``PROBLEM``, the arguments of ``ph.optimize``. Its docstring's first line is the
+summary. `structures` and `cultures` hold builders that take the user's constants.
+"""
+
+from __future__ import annotations
+
+import copy
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from phsim.core.errors import ModelError, suggestion
+from phsim.core.system import System
+
+__all__ = ["Entry", "entry", "names"]
+
+_NAMES = (
+    "ethanol",
+    "haldane-fed-batch",
+    "lee-ramirez",
+    "park-ramirez",
+    "penicillin",
+)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A model of the catalogue.
+
+    Attributes
+    ----------
+    name, summary, source
+        What it is called, what it is in one line, and where it comes from.
+    build
+        Returns a new `System`.
+    duration, values
+        The end time and ``values`` of its default simulation.
+    problem
+        The keyword arguments of ``ph.optimize`` for its default problem, if it has one.
+    """
+
+    name: str
+    summary: str
+    source: str
+    build: Callable[..., System] = field(repr=False)
+    duration: float
+    values: dict[str, Any] = field(repr=False)
+    problem: dict[str, Any] | None = field(repr=False)
+
+
+def names() -> list[str]:
+    """Return the names of the catalogue's models."""
+    return list(_NAMES)
+
+
+def entry(name: str) -> Entry:
+    """Return the catalogue's entry for `name`."""
+    if name not in _NAMES:
+        raise ModelError(f"The catalogue has no model {name!r}.{suggestion(str(name), _NAMES)}")
+    module = importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
+    return Entry(
+        name,
+        (module.__doc__ or "").partition("\n")[0],
+        module.SOURCE,
+        module.build,
+        module.DURATION,
+        dict(getattr(module, "VALUES", {})),
+        copy.deepcopy(getattr(module, "PROBLEM", None)),
+    )
