@@ -1,0 +1,73 @@
+"""A table's cells as text, and the places they came from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from phsim.core.errors import DataError
+
+# Joins a column's cells into one string, which takes a tenth of the memory of a list of them.
+JOINER = "\x1f"
+Row: TypeAlias = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where rows come from. In a ``typed`` source, numbers are not text that someone spelled."""
+
+    label: str
+    typed: bool = False
+
+    def error(self, problem: str, line: int | None = None, column: str | None = None) -> DataError:
+        """Return an error that begins with its place."""
+        place = self.label
+        if line is not None:
+            place += f", {'row' if self.typed else 'line'} {line}"
+        if column is not None:
+            place += f", column '{column}'"
+        return DataError(f"{place}: {problem}", line=line, column=column)
+
+
+Rows: TypeAlias = Iterator[Row]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column's names, and its cells with the line of each."""
+
+    source: Source
+    name: str
+    heading: str
+    unit: str | None
+    packed: str
+    lines: NDArray[np.int64]
+
+    def cells(self) -> list[str]:
+        """Return the text of every cell."""
+        return self.packed.split(JOINER)
+
+    def sample(self) -> list[str]:
+        """Return the first cells that are not empty."""
+        start = self.packed.lstrip(JOINER)
+        cells = start[:4000].split(JOINER)
+        return [cell for cell in (cells[:-1] if len(start) > 4000 else cells) if cell][:50]
+
+    def take(self, rows: NDArray[np.intp]) -> Column:
+        """Return the column with only these rows, in their order."""
+        cells = self.cells()
+        packed = JOINER.join([cells[row] for row in rows.tolist()])
+        return replace(self, packed=packed, lines=self.lines[rows])
+
+    def error(self, row: int, problem: str) -> DataError:
+        """Return an error about one cell."""
+        return self.source.error(problem, int(self.lines[row]), self.name)
+
+
+def shown(cell: str) -> str:
+    """Quote a cell for a message."""
+    return repr(cell if len(cell) <= 40 else cell[:37] + "...")

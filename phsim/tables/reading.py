@@ -1,0 +1,171 @@
+"""Reads a table of measurements from a file or a data frame."""
+
+from __future__ import annotations
+
+import datetime as dt
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from phsim.core.errors import DataError
+from phsim.core.symbols import is_number
+from phsim.tables.cells import JOINER, Column, Source
+from phsim.tables.delimited import text_encoding, text_rows
+from phsim.tables.headings import clean
+from phsim.tables.layout import Heading, named_columns, read_columns
+from phsim.tables.numbers import NumberReader, is_numeric, unit_in_cells
+from phsim.tables.table import Table, find_column, rows_of_run
+from phsim.tables.timing import Clock, guess_time, timed_rows, with_partner
+from phsim.tables.typed import frame_columns, workbook_rows
+
+MAX_BYTES = 500_000_000
+_ZIP = b"PK\x03\x04"
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as xlsx or CSV",
+    b"\x1f\x8b": "compressed binary data. Unpack it first",
+    b"%PDF": "a PDF document. Export the table as CSV or xlsx",
+}
+
+
+def read_table(
+    path: Any,
+    *,
+    time: str | Sequence[str] | None = None,
+    sheet: str | int | None = None,
+    run: str | int | Mapping[str, str | int] | None = None,
+    start: str | float | dt.datetime | None = None,
+    units: Mapping[str, str | None] | None = None,
+    below_limit: float | None = None,
+    decimal: Literal[".", ","] | None = None,
+    day_first: bool | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+) -> Table:
+    """Read measurements over time, as instruments and people save them.
+
+    The layout is worked out from the whole file. What the file leaves open is a `DataError`
+    that names the option to give.
+
+    Parameters
+    ----------
+    path
+        A CSV, TSV, text or xlsx file, a DataFrame, or a dict of columns.
+    time
+        The time column, or a pair of columns with dates and clock times. Numbers keep their
+        unit; dates and clock times become hours.
+    sheet
+        A workbook's sheet, by name or by position from 0.
+    run
+        Keeps the rows of one run in a long table: its label, or ``{column: label}``.
+    start
+        When time is zero: a date, a clock time or a number, like the time column. Dates and
+        clock times count from the first row by default.
+    units
+        Units by column, where the file has none or a wrong one. None removes a unit.
+    below_limit
+        The fraction of its limit that a cell such as ``<0.05`` stands for, usually 0 or 0.5.
+        By default such a cell is missing.
+    decimal, day_first, separator, encoding
+        The decimal mark, the order in dates such as 01/02/2024, the character between fields
+        (a space stands for any run of spaces), and the text encoding.
+    """
+    _check_options(decimal, separator, below_limit, start, units)
+    names = (
+        [] if time is None else [*map(str, time)] if isinstance(time, tuple | list) else [str(time)]
+    )
+    if isinstance(path, str | os.PathLike):
+        columns = _from_file(path, names, sheet, separator, encoding)
+    else:
+        columns = _from_frame(path)
+    stated = {find_column(columns, name).name: unit for name, unit in (units or {}).items()}
+    columns = [replace(column, unit=stated.get(column.name, _unit(column))) for column in columns]
+    chosen = [find_column(columns, name) for name in names] or [guess_time(columns)]
+    whole = with_partner(chosen, columns)
+    clock = Clock(whole, NumberReader(columns, decimal, below_limit), day_first, start)
+    times = whole
+    if run is not None:
+        kept = rows_of_run(columns, run)
+        times, columns = times.take(kept), [column.take(kept) for column in columns]
+    timed = timed_rows(times, columns)
+    if timed is not None:
+        times, columns = times.take(timed), [column.take(timed) for column in columns]
+    return Table(columns, times, clock)
+
+
+def _check_options(decimal: Any, separator: Any, below_limit: Any, start: Any, units: Any) -> None:
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal= must be '.' or ',', not {decimal!r}.")
+    one_character = isinstance(separator, str) and len(separator) == 1
+    if separator is not None and (not one_character or separator in '"\r\n'):
+        raise DataError(f"separator= must be one character, such as ';', not {separator!r}.")
+    if below_limit is not None and not (is_number(below_limit) and 0 <= below_limit <= 1):
+        raise DataError(f"below_limit= must be a fraction from 0 to 1, not {below_limit!r}.")
+    if is_number(start) and not np.isfinite(start):
+        raise DataError(f"start= must be finite, not {start}.")
+    if units is not None and not (
+        isinstance(units, Mapping) and all(isinstance(u, str | None) for u in units.values())
+    ):
+        raise DataError(f"units= must be a dict such as {{'X': 'g/L'}}, not {units!r}.")
+
+
+def _unit(column: Column) -> str | None:
+    return column.unit or (unit_in_cells(column) if is_numeric(column) else None)
+
+
+def _from_file(
+    path: str | os.PathLike[str],
+    time: Sequence[str],
+    sheet: str | int | None,
+    separator: str | None,
+    encoding: str | None,
+) -> list[Column]:
+    source = Source(f"'{os.fspath(path)[:300]}'")
+    too_large = source.error(
+        f"the file is larger than {MAX_BYTES // 10**6} MB. Export fewer rows or columns."
+    )
+    try:
+        with Path(path).expanduser().open("rb") as stream:
+            if os.fstat(stream.fileno()).st_size > MAX_BYTES:
+                raise too_large
+            data = stream.read(8192)
+            for magic, kind in _OTHER_FORMATS.items():
+                if data.startswith(magic):
+                    raise source.error(f"this is {kind}.")
+            if not data.startswith(_ZIP):
+                encoding = encoding or text_encoding(data, source)
+            data += stream.read(MAX_BYTES)
+    except DataError:
+        raise
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"Cannot read {source.label}: {reason}.") from None
+    if len(data) > MAX_BYTES:
+        raise too_large
+    if data.startswith(_ZIP):
+        source, rows = workbook_rows(data, source, sheet)
+    elif sheet is not None and data:
+        raise source.error("this is a text file, which has no sheets; leave out sheet=.")
+    else:
+        rows = text_rows(data, source, encoding, separator)
+    return read_columns(rows, source, time)
+
+
+def _from_frame(frame: Any) -> list[Column]:
+    if not isinstance(frame, Mapping) and not hasattr(frame, "columns"):
+        raise DataError(
+            "A table comes from a file's path, a DataFrame or a dict of columns, not from "
+            f"{type(frame).__name__}."
+        )
+    source = Source("The table", typed=True)
+    headings, cells = frame_columns(frame, source)
+    if not cells or not cells[0]:
+        raise source.error("it is empty.")
+    pairs = [
+        (Heading(clean(heading)), JOINER.join(map(str.strip, column)))
+        for heading, column in zip(headings, cells, strict=True)
+    ]
+    return named_columns(pairs, np.arange(1, len(cells[0]) + 1), source)

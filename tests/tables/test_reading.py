@@ -1,0 +1,352 @@
+import datetime as dt
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import phsim as ph
+from phsim.tables import reading, typed
+from phsim.tables.writing import write_csv
+
+NAN = np.nan
+PLAIN = "time [h],X [g/L],T [°C]\n0,0.1,30\n1.5,,30.5\n3,1250.5,-4\n"
+GERMAN = PLAIN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return ph.read_table(path, **options)
+
+    return read
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+SAME_TABLE = {
+    "plain": PLAIN,
+    "decimal commas": GERMAN,
+    "tabs": PLAIN.replace(",", "\t"),
+    "bars": PLAIN.replace(",", "|"),
+    "aligned": "time [h]  X [g/L]  T [°C]\n0    0.1   30\n1.5  NA  30.5\n3  1250.5  -4\n",
+    "aligned commas": "time [h]  X [g/L]  T [°C]\n0    0,1   30\n1,5  NA  30,5\n3  1250,5  -4\n",
+    "latin-1": GERMAN.encode("latin-1"),
+    "bom": PLAIN.encode("utf-8-sig"),
+    "utf-16": PLAIN.encode("utf-16"),
+    "utf-16 without bom": PLAIN.encode("utf-16-le"),
+    "big-endian": PLAIN.encode("utf-16-be"),
+    "old line ends": PLAIN.replace("\n", "\r"),
+    "stated separator": "sep=;\r\n" + GERMAN,
+    "title": "Time course of run 5, second try\n\n" + PLAIN,
+    "details": "Date,2024-03-14\nTime,10:30\nRows,3\nOperator,me\n" + PLAIN,
+    "comments": "# made by a logger, v1, on site, A\n# " + PLAIN.replace("\n3", "\n# a,b,c,d\n3"),
+    "units row": "time,X,T\nh,g/L,°C\n" + PLAIN.split("\n", 1)[1],
+    "three rows": "time,X,T\n,Value,Value\n\n(h),(g/L),(°C)\n" + PLAIN.split("\n", 1)[1],
+    "group row": ",Offline,Online\n" + PLAIN,
+    "round brackets": PLAIN.replace(" [", "(").replace("]", ")"),
+    "units in cells": "time,X,T\n0 h,0.1 g/L,30 °C\n1.5 h,,30.5 °C\n3 h,1250.5 g/L,-4 °C\n",
+    "empty rows": PLAIN.replace("\n", "\n,,\n \n"),
+    "unsorted": "time [h],X [g/L],T [°C]\n3,1250.5,-4\n0,0.1,30\n1.5,,30.5",
+    "remarks": PLAIN.replace("\n3", "\npump changed\ntime [h],X [g/L],T [°C]\n3") + "End of data",
+    "trailing separator": PLAIN.replace("\n", ",\n"),
+    "thousands": PLAIN.replace("1250.5", '"1,250.5"'),
+    "thousands points": GERMAN.replace("1250,5", "1.250,5"),
+    "thousands spaces": GERMAN.replace("1250,5", "1\u00a0250,5"),
+    "typography": PLAIN.replace("-4", "\u22124").replace("1250.5", "1.2505\u00d710³"),
+    "field without a heading": "time [h];X [g/L];T [°C]\n0;0.1;;30\n1.5;;;30.5\n3;1250.5;;-4\n",
+}
+
+
+@pytest.mark.parametrize("content", SAME_TABLE.values(), ids=SAME_TABLE)
+def test_every_spelling_gives_the_same_table(read, content):
+    table = read(content)
+    assert table.units == {"time": "h", "X": "g/L", "T": "°C"}
+    np.testing.assert_array_equal(table.t, [0, 1.5, 3])
+    np.testing.assert_array_equal(table["X"], [0.1, NAN, 1250.5])
+    np.testing.assert_array_equal(table["T [°C]"], [30, 30.5, -4])
+
+
+@pytest.mark.parametrize(
+    "mark", ["NA", "n.d.", "n/a", "-", "#N/A", "#DIV/0!", "<0.05", "> 9", "<LOD"]
+)
+def test_marks_are_missing_values(read, mark):
+    np.testing.assert_array_equal(read(f"t,S\n0,{mark}\n1,2\n")["S"], [NAN, 2])
+
+
+def test_a_value_below_the_limit_can_count_as_a_part_of_it(read):
+    table = read("t;S\n0;<0,05\n1;>9\n2;2,5\n", below_limit=0.5)
+    np.testing.assert_array_equal(table["S"], [0.025, NAN, 2.5])
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("t;X\n0;1,234\n1;0,5\n", 1.234),
+        ("t;X\n0;1,234\n0,5;2\n", 1.234),
+        ('t,X\n0,"1,234"\n0.5,2\n', 1234),
+        ("t;X\n0;1.234\n1;2\n", 1.234),
+        ("t;X\n0;1.234\n1;2.345,5\n", 1234),
+        ("t;X\n0;1,234\n1;1,234,567.5\n", 1234),
+    ],
+)
+def test_the_rest_of_the_file_settles_a_mark(read, content, expected):
+    assert read(content)["X"][0] == expected
+
+
+def test_an_unsettled_mark_is_asked_for(read):
+    content = "t;X\n0;7\n1;1,234\n"
+    with pytest.raises(ph.DataError, match="line 3, column 'X'.*1.234 or 1234.*decimal="):
+        read(content)["X"]
+    assert read(content, decimal=",")["X"][1] == 1.234
+    assert read(content, decimal=".")["X"][1] == 1234
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        ("2024-03-14 22:30", "2024-03-15 00:00", "2024-03-15 13:00:00"),
+        ("2024-03-14T22:30:00Z", "2024-03-15T01:00:00+01:00", "2024-03-15T13:00Z"),
+        ("14.03.2024 22:30", "15.03.2024", "15.03.24 13:00:00,0"),
+        ("12/03/2024 22:30", "13/03/2024 0:00", "13/03/2024 13:00"),
+        ("3/12/2024 10:30 PM", "3/13/2024 12:00 AM", "3/13/2024 1:00 PM"),
+        ("14 Mar 2024 22:30", "15-Mar-24 00:00", "Fri, March 15, 2024 13:00"),
+        ("22:30", "00:00", "13:00:00"),
+        ("0:00", "1:30", "14:30"),
+        ("0 d 00:00", "0 d 01:30", "0 days 14:30:00"),
+        ("45365.9375", "45366", "45366.541666667"),
+        ("1710455400", "1710460800", "1710507600"),
+    ],
+)
+def test_dates_and_clock_times_become_hours(read, times):
+    table = read("timestamp;X\n" + "".join(f"{time};1\n" for time in times))
+    np.testing.assert_allclose(table.t, [0, 1.5, 14.5], atol=1e-6)
+    assert table.time_unit == "h"
+
+
+def test_durations_keep_their_own_zero(read):
+    assert read("time,X\n2:30,1\n26:00,2\n").t.tolist() == [2.5, 26]
+    assert read("elapsed,X\n2:30,1\n3:00,2\n").t.tolist() == [2.5, 3]
+
+
+def test_a_date_column_completes_a_clock_column(read):
+    table = read("Date,Time,X\n14.03.2024,17:00,1\n,18:00,2\n15.03.2024,08:00,3\n")
+    assert table.t.tolist() == [0, 1, 15]
+    assert table.start == dt.datetime(2024, 3, 14, 17)
+
+
+@pytest.mark.parametrize("start", ["2024-03-14 08:00", "08:00", dt.datetime(2024, 3, 14, 8)])
+def test_start_sets_time_zero(read, start):
+    assert read("date,X\n14.03.2024 09:30,1\n", start=start).t.tolist() == [1.5]
+    assert read("time,X\n09:30,1\n", start=start).t.tolist() == [1.5]
+    assert read("time,X\n9.5,1\n", start=8).t.tolist() == [1.5]
+
+
+def test_day_or_month_first_is_asked_for(read):
+    content = "date,X\n01/02/2024 10:00,1\n02/02/2024 10:00,2\n"
+    with pytest.raises(ph.DataError, match="line 2.*day_first"):
+        read(content)
+    assert read(content, day_first=True).t[-1] == 24
+    assert read(content, day_first=False).t[-1] == 31 * 24
+
+
+def test_runs_of_a_long_table_each_have_their_own_start(read):
+    content = (
+        "stamp,reactor,X\n01/03/2024 10:00,A,1\n20/03/2024 10:00,B,5\n"
+        "02/03/2024 10:00,A,2\n20/03/2024 12:00,B,6\n"
+    )
+    assert read(content, run="A").t.tolist() == [0, 24]
+    assert read(content, run={"reactor": "B"})["X"].tolist() == [5, 6]
+    assert read(content).runs("reactor")["B"].t.tolist() == [0, 2]
+    assert read(content)["reactor"].tolist() == ["A", "A", "B", "B"]
+    with pytest.raises(ph.DataError, match="no row has the run 'a'. Did you mean 'A'"):
+        read(content, run="a")
+    with pytest.raises(ph.DataError, match="'1' stands in 'run' and 'X'"):
+        read("t,run,X\n0,1,2\n0,2,1\n", run=1)
+
+
+@pytest.mark.parametrize(
+    ("top", "names"),
+    [
+        ("t,X,X", ["t", "X 1", "X 2"]),
+        ("t,X [g/L],X [mM]", ["t", "X [g/L]", "X [mM]"]),
+        (",A,B\nt,X,X", ["t", "A X", "B X"]),
+        ("t,1,2", ["t", "1", "2"]),
+        ("t,,Glc (HPLC)", ["t", "column 2", "Glc (HPLC)"]),
+        (",BS,GLC\ntime,values,values", ["time", "BS", "GLC"]),
+    ],
+)
+def test_every_column_gets_a_name_of_its_own(read, top, names):
+    table = read(top + "\n0,3,4\n1,5,6\n")
+    assert table.columns == names
+    assert table[names[2]].tolist() == [4, 6]
+
+
+def test_units_are_read_from_names_and_can_be_overridden(read):
+    table = read("time_min,GLC_mM,k_s,X / g L-1,OD [AU]\n0,1,2,3,4\n", units={"OD": None})
+    assert list(table.units.values()) == ["min", "mM", None, "g L-1", None]
+
+
+@pytest.mark.parametrize("last", [",,9", "Total,4.5,9"])
+def test_a_row_with_values_but_no_time_is_left_out_with_a_warning(read, last):
+    with pytest.warns(ph.PhsimWarning, match="line 4.*no time"):
+        table = read(f"date,t,X\n14.03.2024,0,4\n15.03.2024,4.5,5\n{last}\n")
+    assert table["X"].tolist() == [4, 5]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        (" \n,,\n", "empty"),
+        ("time,X\n", "line 1: there are no rows of numbers"),
+        (bytes(range(256)) * 40, "line 1: this is binary"),
+        (b"\x00" * 500, "binary"),
+        (b"\xd0\xcf\x11\xe0" + bytes(100), "Save it as xlsx"),
+        (b"PK\x03\x04" + bytes(100), "damaged or cut off"),
+        (PLAIN[:-6], "line 4: the last row has 2 of 3 fields"),
+        (PLAIN.encode("utf-16")[:-3], "line 4: .*cut off"),
+        ('t,X,note\n0,1,"open\n1,2,x\n', "line 2: a quote opens"),
+        ('t,X,note\n0,1,"\n1,2,"\n2,3,\n', "line 2: a quote opens"),
+        ("t,X\n0,1\n1,2,5\n2,3\n", "line 3: there are 3 fields"),
+        ("t,X\n0,1,5\n1,2,5\n", "line 2: the rows have 3 fields"),
+        ("t,X\n0,1\nabout 1,2\n2,3\n", "line 3, column 't': 'about 1' is not a time"),
+        ("t,X\n0,1\n1,1..2\n2,3\n", "line 3, column 'X': '1..2' is not a number"),
+        ("t,X\n0,1_000\n2,3\n", "line 2, column 'X'"),
+        ("t,X [g/L]\n0,1 mg/L\n2,3\n", "line 2, column 'X'.*its own unit"),
+        ("t,Xv\n0,1\n", "no column 'X'. Did you mean 'Xv'"),
+        ("a,X\n0,1\n", "no heading says which column is the time"),
+        ("time [h],time [min],X\n1,60,1\n", "several columns could be the time"),
+        ("time,X\n17:00,1\n08:00,2\n", "line 3.*next day or out of order"),
+        ("date,X\n30.02.2024,1\n", "line 2.*not a date"),
+        ("date,X\n2024-03-14 10:00Z,1\n2024-03-14 11:00,1\n", "line 3.*time zone"),
+        ("t,X\n" + "1" * 2_100_000, "line 2: the line is longer"),
+        ("t" + ",X" * 30_000 + "\n0,1\n", "line 1: there are more than 20,000 columns"),
+    ],
+    ids=lambda value: repr(value[:24]),
+)
+def test_a_fault_is_reported_with_its_place(read, content, message):
+    with pytest.raises(ph.DataError, match=message):
+        read(content)["X"]
+
+
+def test_an_error_carries_line_and_column(read):
+    with pytest.raises(ph.DataError) as caught:
+        read("title\n\nt,X\n5,1\n\n0,one\n1,2\n")["X"]
+    assert (caught.value.line, caught.value.column) == (6, "X")
+
+
+def test_missing_and_oversized_files_are_refused(tmp_path):
+    with pytest.raises(ph.DataError, match="Cannot read.*No such file"):
+        ph.read_table(tmp_path / "absent.csv")
+    with (tmp_path / "huge.csv").open("wb") as stream:
+        stream.truncate(reading.MAX_BYTES + 1)
+    with pytest.raises(ph.DataError, match="larger than 500 MB"):
+        ph.read_table(tmp_path / "huge.csv")
+
+
+def test_a_workbook_that_unpacks_too_far_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(typed, "MAX_UNPACKED_BYTES", 10**6)
+    with zipfile.ZipFile(tmp_path / "bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/workbook.xml", " " * 2 * 10**6)
+    with pytest.raises(ph.DataError, match="unpacks to more than 1 MB"):
+        ph.read_table(tmp_path / "bomb.xlsx")
+
+
+def test_a_workbook_keeps_its_types(tmp_path):
+    rows = [
+        ["Run 5"],
+        [],
+        [None, "Date", "Time", "X (g/L)", "S", "P"],
+        [None, dt.date(2024, 3, 14), dt.time(22, 30), 1.234, "0,5", "=D4*2"],
+        [None, dt.date(2024, 3, 15), dt.time(1), 2, "n.d.", 1],
+    ]
+    table = ph.read_table(workbook(tmp_path / "a.xlsx", notes=[["Read me"]], data=rows))
+    assert table.t.tolist() == [0, 2.5]
+    assert table["X"].tolist() == [1.234, 2]
+    np.testing.assert_array_equal(table["S"], [0.5, NAN])
+    with pytest.raises(ph.DataError, match="sheet 'data', row 4, column 'P'.*no stored value"):
+        table["P"]
+
+
+def test_a_percentage_is_read_as_it_is_shown(tmp_path):
+    book = openpyxl.load_workbook(workbook(tmp_path / "a.xlsx", a=[["t", "DO"], [0, 0.35]]))
+    book["a"]["B2"].number_format = "0%"
+    book.save(tmp_path / "a.xlsx")
+    table = ph.read_table(tmp_path / "a.xlsx")
+    assert (table["DO"][0], table.units["DO"]) == (35, "%")
+
+
+def test_a_sheet_is_asked_for_when_several_hold_tables(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", one=[["t", "X"], [0, 1]], two=[["t", "X"], [0, 2]])
+    with pytest.raises(ph.DataError, match="sheet=: 'one' or 'two'"):
+        ph.read_table(path)
+    with pytest.raises(ph.DataError, match="no sheet 'Two'. Did you mean 'two'"):
+        ph.read_table(path, sheet="Two")
+    assert ph.read_table(path, sheet="two")["X"] == ph.read_table(path, sheet=1)["X"] == 2
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([0.0, 1.5], name="time"),
+        pd.to_timedelta([0, 90], unit="min"),
+        pd.to_datetime(["2024-03-31 01:00", "2024-03-31 03:30"]).tz_localize("Europe/Berlin"),
+    ],
+)
+def test_a_data_frame_is_taken_with_its_index(index):
+    frame = pd.DataFrame({"X [g/L]": [1 / 3, NAN], "n": pd.array([pd.NA, 2])}, index=index)
+    table = ph.read_table(frame)
+    assert table.t.tolist() == [0, 1.5]
+    np.testing.assert_array_equal(table["X"], [1 / 3, NAN])
+    np.testing.assert_array_equal(table["n"], [NAN, 2])
+
+
+def test_written_names_stay_text_and_read_back(tmp_path):
+    names = ["=cmd()", "[S1]", "der(h)", 'tank.c["NAD+"]', "a * (b / c)", "-x", "f(a, b)"]
+    columns = [[0, 1e-300], *([1.234, -np.inf] for _ in names), [NAN, 2.0]]
+    write_csv(tmp_path / "a.csv", ["time", *names, "[S2] [mM]"], columns)
+    assert (tmp_path / "a.csv").read_text().startswith("time,'=cmd(),")
+    table = ph.read_table(tmp_path / "a.csv")
+    assert table.columns == ["time", *names, "[S2]"]
+    assert table["=cmd()"].tolist() == [1.234, -np.inf]
+    table.to_csv(tmp_path / "b.csv")
+    assert (tmp_path / "b.csv").read_text() == (tmp_path / "a.csv").read_text()
+
+
+@given(st.lists(st.floats(allow_nan=False), min_size=1, max_size=5))
+def test_written_numbers_read_back_exactly(tmp_path_factory, values):
+    path = tmp_path_factory.getbasetemp() / "numbers.csv"
+    write_csv(path, ["time", "x"], [range(len(values)), values])
+    assert ph.read_table(path)["x"].tolist() == values
+    assert ph.read_table({"time": range(len(values)), "x": values})["x"].tolist() == values
+
+
+PIECES = ["time", "X", "date", "0", "1.5", "1,234", "10:30", "1/2/2024", "NA", "[h]", "#", '"', "é"]
+
+
+@settings(max_examples=300)
+@given(st.lists(st.sampled_from([*PIECES, *",,,;\t \n\n\n"]), max_size=30))
+@pytest.mark.filterwarnings("ignore::phsim.PhsimWarning")
+def test_any_text_is_read_or_refused(tmp_path_factory, pieces):
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    path.write_text("".join(pieces), encoding="utf-8")
+    try:
+        table = ph.read_table(path)
+        assert all(len(table[name]) == len(table) for name in table.columns)
+    except ph.DataError as error:
+        assert "any.csv" in str(error)
