@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -23,6 +24,7 @@ from phsim.tables.timing import Clock, guess_time, timed_rows, with_partner
 from phsim.tables.typed import frame_columns, workbook_rows
 
 MAX_BYTES = 500_000_000
+_PIECE = 1_000_000
 _ZIP = b"PK\x03\x04"
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as xlsx or CSV",
@@ -137,7 +139,9 @@ def _from_file(
                     raise source.error(f"this is {kind}.")
             if not data.startswith(_ZIP):
                 encoding = encoding or text_encoding(data, source)
-            data += stream.read(MAX_BYTES)
+            # A pipe does not tell its size, so read in pieces up to the limit.
+            pieces = iter(lambda: stream.read(_PIECE), b"")
+            data = b"".join([data, *itertools.islice(pieces, MAX_BYTES // _PIECE + 1)])
     except DataError:
         raise
     except (OSError, ValueError) as error:
