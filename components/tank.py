@@ -215,6 +215,7 @@ class Tank(Component):
         }
         self.equation(der(energy), total(multiply(port.effort, port.flow) for port in self._ports))
         self.stores(energy)
+        self._entropy = self.variable("entropy")
 
     def _potentials(self, wiring: Wiring) -> Potentials:
         """Return the standard potentials at the reference temperature, solved once per compile."""
@@ -273,9 +274,10 @@ class Tank(Component):
             solvent = properties.solvent * temperature * (1 - properties.warming(temperature))
             inside.equation(self._volume_port.effort, solvent + osmotic)
             entropy = (energy - free_energy - solvent * self._volume) / temperature
+            inside.equation(self._entropy, entropy)
             facts = {
                 "temperature": temperature,
-                "entropy": inside.output("entropy", entropy),
+                "entropy": entropy,
                 "heat_capacity": properties.capacity(self._volume, self._n),
             }
         inside.annotate("tank", volume=self._volume, rt=self._rt, energy=energy, **facts)

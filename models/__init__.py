@@ -19,11 +19,27 @@ from phsim.core.system import System
 __all__ = ["Entry", "entry", "names"]
 
 _NAMES = (
+    "adiabatic-batch",
+    "am2",
+    "aniline",
+    "cellulose",
+    "counterflow-exchanger",
+    "e-coli",
+    "enzyme",
     "ethanol",
     "haldane-fed-batch",
+    "haldane-fermenter",
+    "haldane-fermenter-fed-batch",
+    "heat-exchanger",
     "lee-ramirez",
+    "monod-chemostat",
     "park-ramirez",
     "penicillin",
+    "penicillin-lim",
+    "van-der-vusse",
+    "yeast-anaerobic",
+    "yeast-overflow",
+    "yeast-t73",
 )
 
 

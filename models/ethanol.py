@@ -1,6 +1,7 @@
 """Ethanol from yeast in fed-batch, with product inhibition and a free final time.
 
-It is `anaerobic_yeast` with an optimal-feeding problem.
+The ethanol is not charged to the substrate, so carbon is not conserved. The constants are those
+of public restatements of the problem, not checked against the papers.
 """
 
 from phsim.components import Feed, Reaction, Tank, kinetics
@@ -17,9 +18,9 @@ PROBLEM = {
 }
 
 
-def build(name: str = "ethanol") -> System:
+def build() -> System:
     """Return the fermenter, with the feed rate ``F`` as its input."""
-    m = System(name, time_unit="h")
+    m = System("ethanol", time_unit="h")
     flow = m.input("F", unit="L/h", bounds=(0, None))
     mu_max = m.parameter("mu_max", 0.408, unit="1/h")
     k_s = m.parameter("k_s", 0.22, unit="g/L")

@@ -1,0 +1,182 @@
+"""The standard structures of a culture, after Pico-Marco (2004), as builders.
+
+Each is one well-mixed population ``X`` on one limiting substrate ``S``, perhaps with a product
+``P``, and oxygen in excess. Units are g, L and h. A rate law is a function ``law(c, k)`` of the
+concentrations and the constants, such as ``lambda c, k: monod(c.S, k.mu_max, k.k_s)``; it gives
+a rate per gram of biomass. A constant is a number or (number, unit), and becomes a parameter.
+The ``y`` coefficients are grams consumed or made per gram formed: the inverse of a yield.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import casadi as ca
+
+from phsim.components import Feed, Outflow, Reaction, Tank, kinetics
+from phsim.core.errors import ModelError, listing
+from phsim.core.symbols import Expression
+from phsim.core.system import System
+
+__all__ = ["Vessel", "general", "type_one", "type_two"]
+
+Mode = Literal["batch", "fed-batch", "continuous"]
+Law = Callable[[Any, Any], Expression]
+Constants = Mapping[str, float | tuple[float, str]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vessel:
+    """How a culture is started and run.
+
+    Parameters
+    ----------
+    X, S, P, volume
+        The start.
+    mode
+        ``"batch"``; ``"fed-batch"``, which has the inputs ``F`` and ``S_in``; or
+        ``"continuous"``, which has an overflow as well.
+    F, S_in
+        The default flow and substrate concentration of the feed.
+    product_filter
+        Adds the input ``alpha``, the volume per time that is cleared of product.
+    """
+
+    X: float
+    S: float
+    P: float = 0.0
+    volume: float = 1.0
+    mode: Mode = "fed-batch"
+    F: float = 0.0
+    S_in: float = 0.0
+    product_filter: bool = False
+
+
+def add_feed(m: System, tank: Tank, mode: Mode, *, flow: float, substrate: float) -> None:
+    """Give `tank` the feed and overflow of a mode, with the inputs ``F`` and ``S_in``."""
+    if mode not in get_args(Mode):
+        raise ModelError(f"mode= must be {listing(get_args(Mode), last='or')}, not {mode!r}.")
+    if mode == "batch":
+        if flow:
+            raise ModelError(f"A batch has no feed, but F is {flow!r}. Use mode='fed-batch'.")
+        return
+    feed_flow = m.input("F", flow, unit="L/h", bounds=(0, None))
+    s_in = m.input("S_in", substrate, unit="g/L", bounds=(0, None))
+    m.connect(tank, m.add(Feed("feed", feed_flow, {"S": s_in})))
+    if mode == "continuous":
+        m.connect(tank, m.add(Outflow("overflow")))
+
+
+class _Culture:
+    """A system with its tank and feed, to which the structures add reactions."""
+
+    def __init__(
+        self, name: str, vessel: Vessel, constants: Constants | None, *, product: bool
+    ) -> None:
+        if not isinstance(vessel, Vessel):
+            raise ModelError(f"'{name}' needs a Vessel(X=..., S=...), not {vessel!r}.")
+        if not product and (vessel.P or vessel.product_filter):
+            raise ModelError(f"'{name}' makes no product, so its vessel cannot have one.")
+        m = self.system = System(name, time_unit="h")
+        start = {"X": vessel.X, "S": vessel.S} | ({"P": vessel.P} if product else {})
+        tank = self.tank = m.add(Tank("tank", vessel.volume, start, units="g/L"))
+        add_feed(m, tank, vessel.mode, flow=vessel.F, substrate=vessel.S_in)
+        for key, constant in (constants or {}).items():
+            value, unit = constant if isinstance(constant, tuple) else (constant, None)
+            m.parameter(key, value, unit=unit)
+        if vessel.product_filter:
+            cleared = m.input("alpha", unit="L/h", bounds=(0, None))
+            self.react("filter", {"P": -1}, cleared * tank.c.P / tank.volume)
+
+    def coefficient(self, name: str, value: float, unit: str = "g/g") -> ca.SX:
+        return self.system.parameter(name, value, unit=unit, bounds=(0, None))
+
+    def rate(self, name: str, law: Law) -> ca.SX:
+        """Name a specific rate, and return the rate per volume."""
+        if not callable(law):
+            raise ModelError(f"{name}= must be a function of (c, k), not {law!r}.")
+        specific = self.system.output(name, law(self.tank.c, self.system), unit="1/h")
+        return ca.SX(specific * self.tank.c.X)
+
+    def react(self, name: str, stoichiometry: Mapping[str, Expression], rate: ca.SX) -> None:
+        self.system.connect(self.tank, self.system.add(Reaction(name, stoichiometry, rate)))
+
+    def lose(self, name: str, species: str, constant: float | None) -> None:
+        if constant is not None:
+            k = self.coefficient(f"k_{name}", constant, "1/h")
+            self.react(name, {species: -1}, kinetics.first_order(self.tank.c[species], k))
+
+
+def type_one(
+    vessel: Vessel,
+    *,
+    mu: Law,
+    y_s: float,
+    y_p: float | None = None,
+    constants: Constants | None = None,
+    name: str = "type-one",
+) -> System:
+    """Return a culture whose product comes with growth: ``y_s S -> X + y_p P`` at ``mu X``.
+
+    With no `y_p` there is no product.
+    """
+    culture = _Culture(name, vessel, constants, product=y_p is not None)
+    stoichiometry: dict[str, Expression] = {"S": -culture.coefficient("y_s", y_s), "X": 1}
+    if y_p is not None:
+        stoichiometry["P"] = culture.coefficient("y_p", y_p)
+    culture.react("growth", stoichiometry, culture.rate("mu", mu))
+    return culture.system
+
+
+def type_two(
+    vessel: Vessel,
+    *,
+    mu: Law,
+    pi: Law,
+    y_sx: float,
+    y_sp: float,
+    maintenance: Law | None = None,
+    k_decay: float | None = None,
+    constants: Constants | None = None,
+    name: str = "type-two",
+) -> System:
+    """Return a culture with ``y_sx S -> X`` at ``mu X``, and ``y_sp S -> P`` at ``pi X``.
+
+    `maintenance` is a further uptake of substrate, and `k_decay` the product's rate of decay.
+    """
+    culture = _Culture(name, vessel, constants, product=True)
+    growth, production = culture.rate("mu", mu), culture.rate("pi", pi)
+    culture.react("growth", {"S": -culture.coefficient("y_sx", y_sx), "X": 1}, growth)
+    culture.react("production", {"S": -culture.coefficient("y_sp", y_sp), "P": 1}, production)
+    if maintenance is not None:
+        culture.react("maintenance", {"S": -1}, culture.rate("upkeep", maintenance))
+    culture.lose("decay", "P", k_decay)
+    return culture.system
+
+
+def general(
+    vessel: Vessel,
+    *,
+    mu: Law,
+    sigma: Law,
+    pi: Law | None = None,
+    k_death: float | None = None,
+    k_decay: float | None = None,
+    constants: Constants | None = None,
+    name: str = "general",
+) -> System:
+    """Return a culture with separate rates of growth `mu`, uptake `sigma` and production `pi`.
+
+    Cells die at `k_death` and the product decays at `k_decay`. With no `pi` there is no product.
+    Each law may use those before it, as ``k.mu`` and ``k.pi``, in the order `mu`, `pi`, `sigma`.
+    """
+    culture = _Culture(name, vessel, constants, product=pi is not None or k_decay is not None)
+    culture.react("growth", {"X": 1}, culture.rate("mu", mu))
+    if pi is not None:
+        culture.react("production", {"P": 1}, culture.rate("pi", pi))
+    culture.react("uptake", {"S": -1}, culture.rate("sigma", sigma))
+    culture.lose("death", "X", k_death)
+    culture.lose("decay", "P", k_decay)
+    return culture.system
