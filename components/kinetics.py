@@ -1,4 +1,4 @@
-"""Rate laws. Each takes numbers or expressions, and returns the same.
+"""Rate laws. Each takes numbers, arrays or expressions, and returns the same.
 
 The specific rates are per amount of biomass, so a reaction's rate is ``mu * tank.c.X``. Influences
 multiply: ``monod(s, ...) * inhibition(p, ...) * lag(...)``.
@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any, ParamSpec
 
 import casadi as ca
+import numpy as np
 
 from phsim.components.arguments import check_positive
 from phsim.components.thermodynamics import GAS_CONSTANT
@@ -93,13 +94,13 @@ def _law(
         def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Any:
             for name, value in signature.bind(*args, **kwargs).arguments.items():
                 what = f"{name} of kinetics.{law.__name__}"
-                if getattr(value, "ndim", 0) or value is None:
+                if _is_array(value) or value is signature.parameters[name].default:
                     continue
                 if not is_number(value):
                     expression(value, what)
                     continue
                 value = number(value, what, infinite=True)
-                if name in above_zero and value != math.inf:
+                if name in above_zero and value != math.inf:  # infinity turns a term off
                     check_positive(value, what)
                 if name in from_zero:
                     check_within(value, (0.0, None), what)
@@ -110,8 +111,12 @@ def _law(
     return decorate
 
 
+def _is_array(value: object) -> bool:
+    return bool(getattr(value, "ndim", 0))
+
+
 def _exp(x: Any) -> Any:
-    return math.e**x if getattr(x, "ndim", 0) else maths.exp(x)
+    return np.exp(x) if _is_array(x) else maths.exp(x)
 
 
 def _matched(law: str, **lists: Sequence[Expression]) -> list[tuple[Expression, ...]]:
@@ -222,7 +227,8 @@ def non_interacting(
 ) -> Any:
     """Return the least of the Monod rates, for essential substrates of which one limits."""
     terms = _matched("non_interacting", s=s, mu_max=mu_max, k_s=k_s)
-    return maths.minimum([monod(*term) for term in terms])
+    rates = [monod(*term) for term in terms]
+    return functools.reduce(np.minimum if any(map(_is_array, rates)) else maths.minimum, rates)
 
 
 def alternative(

@@ -29,7 +29,7 @@ def read_scheme(scheme: str, owner: str) -> tuple[dict[str, float], dict[str, fl
         counts: dict[str, float] = {}
         for text in () if side in _NOTHING else map(str.strip, _PLUS.split(side)):
             term = _TERM.fullmatch(text) if len(text) < 200 else None
-            if term is None or term["name"].isdigit():
+            if term is None or not any(map(str.isalpha, term["name"])):
                 raise refusal(f"{text[:40]!r} is not a species with an optional count before it")
             count = float(Fraction(term["count"] or 1))
             if count == 0:
