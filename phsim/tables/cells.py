@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +31,19 @@ class Source:
         if column is not None:
             place += f", column '{column}'"
         return DataError(f"{place}: {problem}", line=line, column=column)
+
+
+class Block(NamedTuple):
+    """Consecutive rows of one width, with all their cells in one list."""
+
+    first_line: int
+    width: int
+    cells: list[str]
+
+    def rows(self) -> Iterator[Row]:
+        """Yield the rows one by one."""
+        for line, start in enumerate(range(0, len(self.cells), self.width), self.first_line):
+            yield line, self.cells[start : start + self.width]
 
 
 Rows: TypeAlias = Iterator[Row]

@@ -10,10 +10,11 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 
-from phsim.tables.cells import JOINER, Row, Rows, Source
-from phsim.tables.layout import MAX_HEADER_ROWS, is_value
+from phsim.tables.cells import JOINER, Block, Row, Rows, Source
+from phsim.tables.layout import TOP_ROWS, is_value
 
 MAX_LINE = 2_000_000
+_BATCH = 1000
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -47,19 +48,49 @@ def text_encoding(start: bytes, source: Source) -> str | None:
     return encoding
 
 
-def text_rows(data: bytes, source: Source, encoding: str | None, separator: str | None) -> Rows:
-    """Yield each row that is not blank, with its line number."""
+def text_rows(
+    data: bytes, source: Source, encoding: str | None, separator: str | None
+) -> tuple[list[Row], Iterator[Row | Block]]:
+    """Return the first rows that are not blank, with their line numbers, and the rest lazily."""
     encoding = _checked_encoding(data, source, encoding)
-    sample = list(itertools.islice(_lines(data, encoding, source), MAX_HEADER_ROWS + 50))
+    sample = list(itertools.islice(_lines(data, encoding, source), TOP_ROWS))
     stated = re.match(r'"?sep=(.)', sample[0]) if sample else None
     separator = separator or (stated[1] if stated else _separator(sample))
-    recent: deque[Row] = deque(maxlen=20)
-    for row in _split(_lines(data, encoding, source), separator, source):
-        if not (stated and row[0] == 1):
-            recent.append(row)
-            yield row
-    if recent and not data[-200:].rstrip(b"\x00\x1a \t").endswith((b"\n", b"\r")):
-        _check_last_row(list(recent), source)
+    lines = _lines(data, encoding, source)
+    top = list(itertools.islice(_split(lines, separator, source), bool(stated), TOP_ROWS))
+    unfinished = not data[-200:].rstrip(b"\x00\x1a \t").endswith((b"\n", b"\r"))
+
+    def rest() -> Iterator[Row | Block]:
+        recent = deque(top, maxlen=20)
+        line = top[-1][0] + 1 + sum(cell.count("\n") for cell in top[-1][1])
+        for item in _blocks(lines, separator, source, line):
+            if isinstance(item, Block):
+                recent.append((item.first_line, item.cells[: item.width]))
+            else:
+                recent.append(item)
+            yield item
+        if unfinished:
+            _check_last_row(list(recent), source)
+
+    return top, rest()
+
+
+def _blocks(
+    lines: Iterator[str], separator: str, source: Source, line: int
+) -> Iterator[Row | Block]:
+    """Split the lines from number `line` on; plain stretches of them in one go, which is faster."""
+    while batch := list(itertools.islice(lines, _BATCH)):
+        text = "".join(batch)
+        if '"' in text or separator == " ":  # a quoted field may run on beyond the batch
+            yield from _split(itertools.chain(batch, lines), separator, source, line)
+            return
+        counts = set(map(str.count, batch, itertools.repeat(separator)))
+        if len(counts) == 1 and len(text) < MAX_LINE and "#" not in text:
+            cells = text.removesuffix("\n").replace("\n", separator).split(separator)
+            yield Block(line, counts.pop() + 1, cells)
+        else:
+            yield from _split(batch, separator, source, line)
+        line += len(batch)
 
 
 def _check_last_row(rows: list[Row], source: Source) -> None:
@@ -105,9 +136,9 @@ def _lines(data: bytes, encoding: str, source: Source) -> Iterator[str]:
         yield line
 
 
-def _split(lines: Iterable[str], separator: str, source: Source) -> Rows:
+def _split(lines: Iterable[str], separator: str, source: Source, first: int = 1) -> Rows:
     if separator == " ":
-        for number, line in enumerate(lines, 1):
+        for number, line in enumerate(lines, first):
             bare = line.lstrip().removeprefix("# ")
             if cells := [quoted or word for quoted, word in _WORD.findall(bare)]:
                 yield number, ["# " + cells[0], *cells[1:]] if bare != line.lstrip() else cells
@@ -116,16 +147,16 @@ def _split(lines: Iterable[str], separator: str, source: Source) -> Rows:
     reader = csv.reader(
         itertools.chain(lines, [JOINER]), delimiter=separator, skipinitialspace=True
     )
-    number = 1
+    number = first
     try:
         for cells in reader:
             if cells == [JOINER]:
                 return
-            if reader.line_num > number and _swallows_rows(cells, separator):
+            if reader.line_num + first - 1 > number and _swallows_rows(cells, separator):
                 break
             if any(cells):
                 yield number, cells
-            number = reader.line_num + 1
+            number = reader.line_num + first
     except csv.Error:
         raise source.error("a field is too long, or a quote is never closed.", number) from None
     raise source.error(

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import array
 import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from phsim.tables.cells import JOINER, Column, Row, Rows, Source, shown
+from phsim.tables.cells import JOINER, Block, Column, Row, Source, shown
 from phsim.tables.headings import clean, is_date_name, split_heading, time_rank, unit_cell
 from phsim.tables.numbers import is_missing, read_number
 from phsim.tables.stamps import kind_of
 
 MAX_HEADER_ROWS = 500
+TOP_ROWS = MAX_HEADER_ROWS + 50
 MAX_COLUMNS = 20_000
 MAX_CELLS = 100_000_000
 _CHUNK_CELLS = 100_000
@@ -38,9 +40,10 @@ def is_value(cell: str) -> bool:
     return bool(re.search(r"\d", cell)) and (read_number(cell) or kind_of(cell)) is not None
 
 
-def read_columns(rows: Rows, source: Source, time: Sequence[str]) -> list[Column]:
-    """Return the columns of the table in `rows`; `time` has the names that the user gave."""
-    top = list(itertools.islice(rows, MAX_HEADER_ROWS + 50))
+def read_columns(
+    top: list[Row], rows: Iterator[Row | Block], source: Source, time: Sequence[str]
+) -> list[Column]:
+    """Return a table's columns from its first rows and the rest; `time` is as the user named it."""
     for line, cells in top:
         if len(cells) > MAX_COLUMNS:
             raise source.error(f"there are more than {MAX_COLUMNS:,} columns.", line)
@@ -170,32 +173,39 @@ def _is_units_row(cells: list[str]) -> bool:
     return 2 * sum(unit_cell(cell) is not None for cell in filled) >= len(filled)
 
 
-def _gather(rows: Rows, width: int, source: Source) -> tuple[list[str], NDArray[np.int64]]:
+def _gather(
+    rows: Iterator[Row | Block], width: int, source: Source
+) -> tuple[list[str], NDArray[np.int64]]:
     """Pack the rows into columns, a chunk at a time."""
     pieces: list[list[str]] = [[] for _ in range(width)]
-    lines = []
-    count = 0
-    while chunk := list(itertools.islice(rows, _CHUNK_CELLS // width + 1)):
-        kept = [
-            row if len(row[1]) == width and row[1][0][:1] != "#" else _fitted(row, width, source)
-            for row in chunk
-        ]
-        numbered = [row for row in kept if row is not None]
-        if not numbered:
-            continue
-        count += len(numbered) * width
-        if count > MAX_CELLS:
-            raise source.error(f"there are more than {MAX_CELLS:,} cells.", numbered[-1][0])
-        numbers, table = zip(*numbered, strict=True)
-        lines.append(np.array(numbers, dtype=np.int64))
-        for piece, cells in zip(pieces, zip(*table, strict=True), strict=True):
-            piece.append(JOINER.join(map(str.strip, cells)))
-    return [JOINER.join(pieces.pop(0)) for _ in range(width)], np.concatenate(lines)
+    lines = array.array("q")
+    cells: list[str] = []
+
+    def pack() -> None:
+        if len(lines) * width > MAX_CELLS:
+            raise source.error(f"there are more than {MAX_CELLS:,} cells.", lines[-1])
+        for index, piece in enumerate(pieces if cells else ()):
+            piece.append(JOINER.join(map(str.strip, cells[index::width])))
+        cells.clear()
+
+    for item in rows:
+        if isinstance(item, Block) and item.width == width:
+            cells += item.cells
+            lines.extend(range(item.first_line, item.first_line + len(item.cells) // width))
+        else:
+            for line, row in item.rows() if isinstance(item, Block) else (item,):
+                fits = len(row) == width and row[0][:1] != "#"
+                if fitted := row if fits else _fitted(line, row, width, source):
+                    cells += fitted
+                    lines.append(line)
+        if len(cells) > _CHUNK_CELLS:
+            pack()
+    pack()
+    return [JOINER.join(pieces.pop(0)) for _ in range(width)], np.array(lines, dtype=np.int64)
 
 
-def _fitted(row: Row, width: int, source: Source) -> Row | None:
+def _fitted(line: int, cells: list[str], width: int, source: Source) -> list[str] | None:
     """Return a row at the table's width, or None for a comment or a remark."""
-    line, cells = row
     if _COMMENT.match(cells[0]):
         return None
     extra = [cell for cell in cells[width:] if cell.strip()]
@@ -207,7 +217,7 @@ def _fitted(row: Row, width: int, source: Source) -> Row | None:
             "is left over. A decimal comma or a text may need quotes.",
             line,
         )
-    return line, _padded(cells, width)
+    return _padded(cells, width)
 
 
 def _aligned(

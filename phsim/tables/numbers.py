@@ -142,9 +142,10 @@ class NumberReader:
                 text = re.sub(rf"(?<![^{JOINER}]){blank}(?![^{JOINER}])", "", text)
         if not _PLAIN[mark].fullmatch(text) or (mark in text and self._mark(column) != mark):
             return None
-        cells = text.replace(",", ".").split(JOINER)
+        gap, filled = JOINER * 2, f"{JOINER}nan{JOINER}"
+        text = f"{JOINER}{text}{JOINER}".replace(",", ".").replace(gap, filled).replace(gap, filled)
         try:
-            return np.fromiter((float(cell or "nan") for cell in cells), float, len(cells))
+            return np.fromiter(map(float, text[1:-1].split(JOINER)), float, len(column.lines))
         except ValueError:
             return None
 

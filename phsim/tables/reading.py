@@ -17,7 +17,7 @@ from phsim.core.symbols import is_number
 from phsim.tables.cells import JOINER, Column, Source
 from phsim.tables.delimited import text_encoding, text_rows
 from phsim.tables.headings import clean
-from phsim.tables.layout import Heading, named_columns, read_columns
+from phsim.tables.layout import TOP_ROWS, Heading, named_columns, read_columns
 from phsim.tables.numbers import NumberReader, is_numeric, unit_in_cells
 from phsim.tables.table import Table, find_column, rows_of_run
 from phsim.tables.timing import Clock, guess_time, timed_rows, with_partner
@@ -151,11 +151,10 @@ def _from_file(
         raise too_large
     if data.startswith(_ZIP):
         source, rows = workbook_rows(data, source, sheet)
-    elif sheet is not None and data:
+        return read_columns(list(itertools.islice(rows, TOP_ROWS)), rows, source, time)
+    if sheet is not None and data:
         raise source.error("this is a text file, which has no sheets; leave out sheet=.")
-    else:
-        rows = text_rows(data, source, encoding, separator)
-    return read_columns(rows, source, time)
+    return read_columns(*text_rows(data, source, encoding, separator), source, time)
 
 
 def _from_frame(frame: Any) -> list[Column]:

@@ -67,7 +67,12 @@ def read_stamps(column: Column, day_first: bool | None, whole: Column) -> Stamps
     days: dict[str, float] = {}
     zones: list[float | None] = []
     seconds = np.empty(len(cells))
+    clocks: dict[str, float] = {}
     for row, cell in enumerate(cells):
+        date, _, rest = cell.partition(" ")
+        if date in days and rest in clocks:  # a long log repeats both
+            seconds[row] = days[date] + clocks[rest]
+            continue
         match = _STAMP.fullmatch(cell)
         if match is None or not match["date"]:
             raise column.error(row, f"{shown(cell)} is not a date like the others.")
@@ -84,6 +89,8 @@ def read_stamps(column: Column, day_first: bool | None, whole: Column) -> Stamps
         if clock > DAY:
             raise column.error(row, f"{shown(cell)} is not a time of day.")
         seconds[row] = days[match["date"]] + clock - (zone or 0.0)
+        if date == match["date"] and len(clocks) < DAY:
+            clocks[rest] = clock - (zone or 0.0)
     if zones[0] is None:
         return Stamps(seconds, EPOCH)
     return Stamps(seconds, _UTC_EPOCH.astimezone(dt.timezone(dt.timedelta(seconds=zones[0]))))

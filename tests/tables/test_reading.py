@@ -350,3 +350,20 @@ def test_any_text_is_read_or_refused(tmp_path_factory, pieces):
         assert all(len(table[name]) == len(table) for name in table.columns)
     except ph.DataError as error:
         assert "any.csv" in str(error)
+
+
+@pytest.mark.parametrize("odd", ["{},7", '"{}",7', "{},7,", "{}", "# note\n\n{},7"])
+def test_a_long_log_keeps_its_values_and_line_numbers(read, odd):
+    rows = [odd.format(k) if k == 1700 else f"{k},{k % 9 or ''}" for k in range(4000)]
+    content = "t,X\n" + "\n".join(rows) + "\n"
+    table = read(content)
+    np.testing.assert_array_equal(table.t, np.arange(4000))
+    np.testing.assert_array_equal(table["X"][-9:], [k % 9 or NAN for k in range(3991, 4000)])
+    with pytest.raises(ph.DataError) as caught:
+        read(content.replace("\n3500,8", "\n3500,eight"))["X"]
+    assert caught.value.line == 3502 + odd.count("\n")
+
+
+def test_a_long_log_that_is_cut_off_is_refused(read):
+    with pytest.raises(ph.DataError, match="line 3002: the last row has 2 of 3"):
+        read("t,X,S\n" + "1,2,3\n" * 3000 + "1,2")
