@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 
+from phsim.compiler.serialization import pack, unpack
 from phsim.core.records import Annotation, Check, Equation, Event, Output, RoleKind, Variable
 from phsim.core.symbols import TIME_KEY, label_of, split_key
 
@@ -98,3 +99,11 @@ class Flat:
         base, order = split_key(key)
         name = self.by_key[base].name if base in self.by_key else label_of(base)
         return "der(" * order + name + ")" * order
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore_flat, (pack({f.name: getattr(self, f.name) for f in fields(self)}),)
+
+
+def restore_flat(packed: tuple[int, bytes, str]) -> Flat:
+    """Rebuild a pickled flat system."""
+    return Flat(**unpack(packed))

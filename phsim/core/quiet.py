@@ -64,6 +64,10 @@ class Quiet:
         if (self._lines or error) and "KeyboardInterrupt" in f"{self.text}{error}":
             raise KeyboardInterrupt from None
 
+    def write(self, text: str) -> None:
+        """Add the message of an error that was caught inside, as it may hold a Ctrl-C."""
+        self._lines.append(text)
+
     @property
     def text(self) -> str:
         """What was printed."""

@@ -1,0 +1,179 @@
+"""The compiled model, which every task reads."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
+
+import casadi as ca
+
+from phsim.compiler.dynamics import Dynamics
+from phsim.compiler.flat import Flat
+from phsim.compiler.printing import Printer, Text
+from phsim.compiler.tape import Tape, substitute
+from phsim.core.errors import ModelError
+from phsim.core.parser import canonical, parse
+from phsim.core.records import Annotation
+from phsim.core.symbols import NAN_HINT, TIME_KEY, expression, label_of, split_key
+
+if TYPE_CHECKING:
+    from phsim.compiler.report import Report
+    from phsim.plotting.figures import Figure
+
+
+def resolve(dynamics: Dynamics, quantity: object) -> ca.SX:
+    """Return a name, text, expression or number as an expression of declared symbols."""
+    flat = dynamics.flat
+    if isinstance(quantity, str):
+        if quantity in flat.names:
+            return flat.names[quantity]
+        value = parse(quantity, flat.names)
+    else:
+        value = expression(quantity, "A quantity of the model")
+        if not flat.keeps_nan and Tape(value).has_nan():
+            raise ModelError(f"The expression holds a NaN constant. {NAN_HINT}")
+
+    def own(key: str) -> ca.SX:
+        base = split_key(key)[0]
+        if base not in flat.by_key and base != TIME_KEY:
+            raise ModelError(
+                f"The symbol '{label_of(base)}' is not a part of the model '{flat.name}'. "
+                "Use the model's own symbol, or its name as a string."
+            )
+        return dynamics.symbols[key]
+
+    return substitute(value, own)
+
+
+def label(dynamics: Dynamics, quantity: object) -> str:
+    """Return the text that stands for a quantity in plots, files and messages."""
+    if isinstance(quantity, str):
+        return quantity
+    flat = dynamics.flat
+    named = dynamics.cached(
+        "output names",
+        lambda: {
+            output.expression.element_hash(): output.name
+            for output in reversed(flat.outputs)
+            if not output.expression.is_leaf()
+        },
+    )
+    return Printer(flat.name_of, named)(expression(quantity, "A quantity of the model"))
+
+
+def unit(dynamics: Dynamics, quantity: object) -> str | None:
+    """Return the unit of a named quantity, if it has one."""
+    return dynamics.flat.units.get(canonical(label(dynamics, quantity)))
+
+
+class Model:
+    """A compiled system. It is immutable and picklable, and threads may share it.
+
+    ``model[name]`` gives the symbol or expression of any name, or of text such as
+    ``"tank.c.P * tank.volume"``.
+
+    Attributes
+    ----------
+    states, inputs, parameters
+        Names, in the order of ``dae["x"]``, ``dae["u"]`` and the start of ``dae["p"]``.
+    name, time_unit
+        Those of the system.
+    """
+
+    dynamics: Dynamics
+    flat: Flat
+    native: bool
+    name: str
+    time_unit: str | None
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    parameters: tuple[str, ...]
+    annotations: tuple[Annotation, ...]
+
+    def __init__(self, dynamics: Dynamics, *, native: bool = False) -> None:
+        flat = dynamics.flat
+        vars(self).update(
+            dynamics=dynamics,
+            flat=flat,
+            native=native,
+            name=flat.name,
+            time_unit=flat.time_unit,
+            states=dynamics.x_names,
+            inputs=dynamics.u_names,
+            parameters=tuple(v.name for v in flat.variables if v.kind == "parameter"),
+            annotations=flat.annotations,
+        )
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("A compiled model cannot be changed. Pass values= to a task instead.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from phsim.compiler.pipeline import compile_flat
+
+        # Only what was declared is stored, so a pickle outlives changes to the compiler.
+        return compile_flat, (self.flat, self.native)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Model '{self.name}': {len(self.states)} states, {len(self.dynamics.z_keys)} "
+            f"algebraic unknowns, {len(self.inputs)} inputs, {len(self.parameters)} parameters>"
+        )
+
+    def __getitem__(self, quantity: object) -> ca.SX:
+        return resolve(self.dynamics, quantity)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.flat.names or canonical(name) in self.flat.names
+
+    def __iter__(self) -> Any:
+        return iter(self.flat.names)
+
+    @property
+    def dae(self) -> dict[str, ca.SX]:
+        """CasADi's dictionary of t, x, z, p, u, ode and alg; it does not hold the events."""
+        parts = ("t", "x", "z", "p", "u", "ode", "alg")
+        return {part: ca.SX(getattr(self.dynamics, part)) for part in parts}
+
+    def resolve(self, quantity: object) -> ca.SX:
+        """Return ``model[quantity]``."""
+        return resolve(self.dynamics, quantity)
+
+    def label(self, quantity: object) -> str:
+        """Return the text that stands for a name or an expression."""
+        return label(self.dynamics, quantity)
+
+    def unit(self, quantity: object) -> str | None:
+        """Return the unit of a named quantity, if it has one."""
+        return unit(self.dynamics, quantity)
+
+    def equations(self, *, form: Literal["solved", "declared"] = "solved") -> Text:
+        """Return the equations as text, which a notebook shows as mathematics.
+
+        Parameters
+        ----------
+        form
+            ``"solved"`` for the rates of the states, ``"declared"`` for what each component and
+            connection states.
+        """
+        from phsim.compiler.listing import list_equations
+
+        return list_equations(self.dynamics, form)
+
+    def report(self) -> Report:
+        """Return the model's size, states, loops, index, unconnected ports and causality."""
+        from phsim.compiler.report import report
+
+        return report(self.dynamics)
+
+    def bond_graph(self, *, detail: bool = False) -> Figure:
+        """Draw the bond graph; with `detail`, also the elements inside reactor parts."""
+        from phsim.compiler.bonds import draw
+
+        return draw(self.dynamics, detail=detail)
+
+
+def require_model(model: object, task: str) -> Model:
+    """Refuse anything but a compiled model, such as a system that was not compiled."""
+    if not isinstance(model, Model):
+        hint = " Call its compile() first." if hasattr(type(model), "compile") else ""
+        raise ModelError(f"{task} needs a compiled model, not {repr(model)[:60]}.{hint}")
+    return model

@@ -1,0 +1,101 @@
+"""Runs the compiler's passes in order."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from phsim.compiler.aliases import eliminate_aliases
+from phsim.compiler.cancellation import CancellationError, expose_cancellations
+from phsim.compiler.diagnostics import singular_error
+from phsim.compiler.dynamics import Dynamics
+from phsim.compiler.flat import Flat
+from phsim.compiler.flatten import flatten
+from phsim.compiler.index import Offsets, find_offsets
+from phsim.compiler.matching import match
+from phsim.compiler.model import Model
+from phsim.compiler.reduction import Reduction
+from phsim.compiler.selection import Selection
+from phsim.compiler.serialization import unpack
+from phsim.compiler.structure import Structure
+from phsim.compiler.validation import validate
+from phsim.core.component import Component
+from phsim.core.errors import ModelError
+
+
+def compile_system(system: Component, *, native: bool = False) -> Model:
+    """Compile a system."""
+    with _collector_paused():
+        return compile_flat(flatten(system), native=native)
+
+
+def compile_flat(flat: Flat, native: bool = False) -> Model:
+    """Compile flat equations."""
+    with _collector_paused():
+        validate(flat)
+        dynamics = _reduce(eliminate_aliases(flat))
+    _check_assigned(dynamics)
+    return Model(dynamics, native=native)
+
+
+def _reduce(structure: Structure) -> Dynamics:
+    while True:  # each round removes entries from the pattern, so it ends
+        offsets = find_offsets(structure)
+        reduction = Reduction(structure, offsets)
+        with contextlib.suppress(CancellationError):
+            return reduction.dynamics(reduction.preferred())
+        exposed = expose_cancellations(structure, offsets)
+        if exposed is None:
+            raise singular_error(structure, _suspects(structure, offsets))
+        structure = exposed
+
+
+def _suspects(structure: Structure, offsets: Offsets) -> list[int]:
+    row, unknown, order = structure.signature
+    leading = order + offsets.equations[row] == offsets.unknowns[unknown]
+    size = len(structure.residuals)
+    blocks = match(row[leading], unknown[leading], (size, size)).square
+    looped = [i for block in blocks if len(block.rows) > 1 for i in block.rows]
+    return looped or np.flatnonzero(offsets.equations).tolist()
+
+
+def _check_assigned(dynamics: Dynamics) -> None:
+    """Refuse an event that assigns to something the equations would overrule at once."""
+    flat = dynamics.flat
+    lower = set(dynamics.reduction.lower) if flat.events else set()
+    for event in flat.events:
+        for target, _ in event.assign:
+            variable = flat.by_key.get(target.name())
+            if variable and (variable.kind in ("discrete", "impulse")):
+                continue
+            if variable and variable.kind == "variable" and variable.value is not None:
+                continue
+            kept = dynamics.unaliased(target)
+            if (kept if kept.is_symbolic() else kept.dep(0)).name() not in lower:
+                raise ModelError(
+                    f"The event '{event.name}' assigns to '{flat.name_of(target.name())}', which "
+                    "the equations determine. Assign to a state or a discrete variable."
+                )
+
+
+def restore_dynamics(flat: Flat, selection: Selection, driven: Any) -> Dynamics:
+    """Rebuild pickled dynamics."""
+    dynamics = compile_flat(flat).dynamics.reduction.dynamics(selection)
+    laws = unpack(driven)
+    return dynamics.drive(laws) if laws else dynamics
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Compiling makes no garbage cycles, and scanning its many objects would dominate."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

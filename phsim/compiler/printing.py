@@ -1,0 +1,177 @@
+"""Writes expressions as text or LaTeX, in the user's names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import casadi as ca
+
+# Shared subexpressions can make the written form exponentially long.
+_MAX_LENGTH = 4000
+_OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(9)
+
+_INFIX = {
+    ca.OP_OR: (_OR, " or ", r" \lor "),
+    ca.OP_AND: (_AND, " and ", r" \land "),
+    ca.OP_LT: (_COMPARE, " < ", " < "),
+    ca.OP_LE: (_COMPARE, " <= ", r" \le "),
+    ca.OP_EQ: (_COMPARE, " == ", " = "),
+    ca.OP_NE: (_COMPARE, " != ", r" \ne "),
+    ca.OP_ADD: (_SUM, " + ", " + "),
+    ca.OP_SUB: (_SUM, " - ", " - "),
+    ca.OP_MUL: (_PRODUCT, " * ", r" \cdot "),
+    ca.OP_DIV: (_PRODUCT, " / ", " / "),
+}
+_FUNCTIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")} | {
+    ca.OP_FABS: "abs",
+    ca.OP_FMIN: "minimum",
+    ca.OP_FMAX: "maximum",
+}
+
+
+class Text(str):
+    """Text that shows as it is at a prompt, and as mathematics in a notebook."""
+
+    latex: str | None = None
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_latex_(self) -> str | None:
+        return self.latex
+
+
+class _Piece(NamedTuple):
+    text: str
+    level: int
+
+
+def latex_name(name: str) -> str:
+    """Return a name as LaTeX that can hold no command."""
+    if inner := re.fullmatch(r"der\((.*)\)", name):
+        return r"\frac{d}{dt}" + latex_name(inner[1])
+    safe = re.sub(r"[^\w.+\-\[\]() ]", "?", name).replace("_", r"\_").replace(" ", r"\ ")
+    return rf"\mathrm{{{safe}}}"
+
+
+class Printer:
+    """Writes expressions.
+
+    Parameters
+    ----------
+    name_of
+        Gives the name of a symbol from its key.
+    named
+        Names to write in place of subexpressions, by ``element_hash``. Those that were written
+        are collected in ``used``.
+    """
+
+    def __init__(
+        self,
+        name_of: Callable[[str], str],
+        named: Mapping[int, str] | None = None,
+        *,
+        latex: bool = False,
+    ) -> None:
+        self._name_of = name_of
+        self._named = named or {}
+        self._latex = latex
+        self.used: dict[str, None] = {}
+
+    def __call__(self, root: ca.SX, *, expand: bool = False) -> str:
+        """Write an expression; with `expand`, even if it has a name of its own."""
+        done: dict[int, _Piece] = {}
+        stack = [root]
+        while stack:  # not recursive: a long sum is thousands of nodes deep
+            node = stack[-1]
+            key = node.element_hash()
+            if key in self._named and not (expand and node is root):
+                self.used[self._named[key]] = None
+                done[key] = self.name(self._named[key])
+            elif key not in done:
+                operation, arguments = _parts(node)
+                if waiting := [a for a in arguments if a.element_hash() not in done]:
+                    stack += reversed(waiting)
+                    continue
+                piece = self._piece(node, operation, [done[a.element_hash()] for a in arguments])
+                if len(piece.text) > _MAX_LENGTH:
+                    piece = _Piece("..." if self._latex else piece.text[:_MAX_LENGTH] + "...", _SUM)
+                done[key] = piece
+            stack.pop()
+        return done[root.element_hash()].text
+
+    def name(self, name: str) -> _Piece:
+        """Write a name."""
+        return _Piece(latex_name(name) if self._latex else name, _ATOM)
+
+    def _within(self, piece: _Piece, level: int) -> str:
+        if piece.level >= level:
+            return piece.text
+        return rf"\left({piece.text}\right)" if self._latex else f"({piece.text})"
+
+    def _piece(self, node: ca.SX, operation: int | str, parts: list[_Piece]) -> _Piece:
+        if operation == ca.OP_PARAMETER:
+            return self.name(self._name_of(node.name()))
+        if operation == ca.OP_CONST:
+            text = f"{float(node):.12g}"
+            if self._latex and "e" in text:
+                return _Piece(re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", text), _PRODUCT)
+            return _Piece(text, _SIGN if text.startswith("-") else _ATOM)
+        if operation in (ca.OP_TWICE, ca.OP_INV):
+            twice = operation == ca.OP_TWICE
+            parts = [_Piece("2" if twice else "1", _ATOM), *parts]
+            operation = ca.OP_MUL if twice else ca.OP_DIV
+        if operation == ca.OP_SQ:
+            operation, parts = ca.OP_POW, [*parts, _Piece("2", _ATOM)]
+        if operation in (ca.OP_POW, ca.OP_CONSTPOW):
+            exponent = f"{{{parts[1].text}}}" if self._latex else self._within(parts[1], _ATOM)
+            return _Piece(f"{self._within(parts[0], _ATOM)}^{exponent}", _POWER)
+        if operation == ca.OP_NEG:
+            inner = parts[0]
+            if inner.level >= _PRODUCT and inner.text.startswith("-"):
+                return _Piece(inner.text[1:], _PRODUCT)
+            return _Piece(
+                "-" + self._within(inner, _PRODUCT), min(_SIGN, max(inner.level, _PRODUCT))
+            )
+        if operation == ca.OP_NOT:
+            word = r"\lnot " if self._latex else "not "
+            return _Piece(word + self._within(parts[0], _ATOM), _NOT)
+        if operation == ca.OP_DIV and self._latex:
+            return _Piece(rf"\frac{{{parts[0].text}}}{{{parts[1].text}}}", _POWER)
+        if isinstance(operation, int) and operation in _INFIX:
+            return self._infix(operation, *parts)
+        if operation == ca.OP_IF_ELSE_ZERO:
+            operation, parts = "where", [*parts, _Piece("0", _ATOM)]
+        function = operation if isinstance(operation, str) else _FUNCTIONS.get(operation, "call")
+        listed = _Piece(", ".join(part.text for part in parts), _OR)
+        return _Piece(self.name(function).text + self._within(listed, _ATOM), _ATOM)
+
+    def _infix(self, operation: int, left: _Piece, right: _Piece) -> _Piece:
+        if operation in (ca.OP_ADD, ca.OP_SUB) and right.level > _SUM and right.text[0] == "-":
+            operation = ca.OP_SUB if operation == ca.OP_ADD else ca.OP_ADD
+            right = _Piece(right.text[1:], _PRODUCT)
+        level, plain, latex = _INFIX[operation]
+        associative = operation in (ca.OP_ADD, ca.OP_MUL, ca.OP_AND, ca.OP_OR)
+        signed = level == _PRODUCT and right.text[0] == "-"
+        return _Piece(
+            self._within(left, level + (level == _COMPARE))
+            + (latex if self._latex else plain)
+            + self._within(right, _ATOM if signed else level + (not associative)),
+            level,
+        )
+
+
+def _parts(node: ca.SX) -> tuple[int | str, list[ca.SX]]:
+    """Return a node's operation and arguments, reading CasADi's two-branch sum as ``where``."""
+    operation = node.op()
+    if operation in (ca.OP_PARAMETER, ca.OP_CONST):
+        return operation, []
+    arguments = [node.dep(k) for k in range(node.n_dep())]
+    if operation == ca.OP_ADD and all(a.op() == ca.OP_IF_ELSE_ZERO for a in arguments):
+        for chosen, other in (arguments, arguments[::-1]):
+            condition, opposite = chosen.dep(0), other.dep(0)
+            if opposite.op() == ca.OP_NOT and ca.is_equal(opposite.dep(0), condition):
+                return "where", [condition, chosen.dep(1), other.dep(1)]
+    return operation, arguments

@@ -1,0 +1,266 @@
+"""Decides which events fire at an instant, in what order, and carries them out."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+import random
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from phsim.core.errors import ModelError, SolveError, listing
+from phsim.simulation.case import Case
+from phsim.simulation.formula import Array, Formula
+from phsim.simulation.jumps import jumps
+from phsim.simulation.state import State
+
+# Times this close, relative to their size, are one instant: 0.1 * 3 is 0.3.
+SAME_TIME = 1e-13
+_MAX_CASCADE = 20_000
+
+
+class Firing(NamedTuple):
+    """An event that took place."""
+
+    time: float
+    name: str
+
+
+@dataclass
+class _Entry:
+    """An occurrence that waits. ``shift`` is the derivative of its time by each parameter."""
+
+    event: int
+    shift: Array
+    values: tuple[Array, Array] | None = None
+    repeat: int = 0
+    impulse: str | None = None
+    triggered: bool = True
+
+
+class Agenda:
+    """The events of one run."""
+
+    def __init__(self, case: Case, state: State, seed: int) -> None:
+        self._state = state
+        self._events = state.dynamics.flat.events
+        self._queue: list[tuple[float, int, _Entry]] = []
+        self._order = itertools.count()
+        self._seed = seed
+        self._random: random.Random | None = None
+        self._spent: set[int] = set()
+        self._periods: dict[int, tuple[Array, Array]] = {}
+        self._was_true: Array | None = None
+        self.firings: list[Firing] = []
+        self.unplanned: list[str] = []
+        self.stopped = False
+        for index, event in enumerate(self._events):
+            if event.at or event.every is not None:
+                self._plan(index)
+        for key, doses in case.settings.doses.items():
+            for time, volume in zip(doses.times.tolist(), doses.volumes, strict=True):
+                size = np.array([volume if isinstance(volume, float) else 0.0])
+                values = size, np.zeros((len(state.tangents), 1))
+                if not isinstance(volume, float):
+                    reduced = state.dynamics.reduce(case.dose_size(volume, key))
+                    values = state.evaluate(Formula(reduced, state.dynamics.vector))
+                self._push(time, _Entry(-1, np.zeros(len(state.tangents)), values, impulse=key))
+
+    def _push(self, time: float, entry: _Entry) -> None:
+        now = self._state.time
+        if time >= now - SAME_TIME * abs(now):
+            heapq.heappush(self._queue, (time, next(self._order), entry))
+
+    def _plan(self, index: int) -> None:
+        event = self._events[index]
+        times, shifts = self._state.evaluate(jumps(self._state.dynamics)[index].times)
+        if np.isnan(times).any():
+            raise ModelError(f"A time of the event '{event.name}' is NaN for these values.")
+        if event.every is None:
+            for k, time in enumerate(times.tolist()):
+                self._push(time, _Entry(index, shifts[:, k], triggered=False))
+            return
+        if not times[-1] > 0:
+            raise ModelError(
+                f"The period of the event '{event.name}' is {times[-1]:g}, not positive."
+            )
+        self._periods[index] = times, shifts
+        self._repeat(index, max(0, math.ceil((self._state.time - times[0]) / times[-1] - 1e-12)))
+
+    def _repeat(self, index: int, count: int) -> None:
+        times, shifts = self._periods[index]
+        entry = _Entry(index, shifts[:, 0] + count * shifts[:, -1], repeat=count, triggered=False)
+        self._push(max(float(times[0] + count * times[-1]), self._state.time), entry)
+
+    @property
+    def next_time(self) -> float:
+        """When the next event is due."""
+        return self._queue[0][0] if self._queue else math.inf
+
+    def next_shift(self, time: float) -> Array | None:
+        """Return how the time of the event that is due at `time`, if any, moves."""
+        due = self._queue and self._queue[0][0] <= time + SAME_TIME * abs(time)
+        return self._queue[0][2].shift if due else None
+
+    def process(self, shift: Array) -> None:
+        """Fire all that is due now, and whatever that triggers in turn.
+
+        `shift` is the derivative of the present time by each parameter.
+        """
+        self.unplanned = []
+        due: list[_Entry] = []
+        for _ in range(_MAX_CASCADE + len(self._queue)):
+            self._watch_conditions(due, shift)
+            self._collect(due)
+            if not due:
+                return
+            self._execute(self._choose(due))
+            self._state.update_modes()
+        names = list(dict.fromkeys(firing.name for firing in self.firings[-50:]))
+        raise SolveError(
+            f"At t = {self._state.time:g}, the events {listing(names)} trigger each other without "
+            "end (chattering).",
+            time=self._state.time,
+            variable=names[0],
+        )
+
+    def _watch_conditions(self, due: list[_Entry], shift: Array) -> None:
+        state = self._state
+        conditional = state.kernel.conditional
+        if not conditional:
+            return
+        holds = state.kernel.conditions(state.point) != 0
+        if self._was_true is None:
+            self._was_true = holds & [not self._events[k].at_start for k in conditional]
+        for place in np.flatnonzero(holds != self._was_true).tolist():
+            index = conditional[place]
+            if holds[place]:
+                self.unplanned.append(self._events[index].name)
+                self._trigger(index, shift)
+            elif not self._events[index].persistent:
+                due[:] = [entry for entry in due if entry.event != index]
+                self._queue = [item for item in self._queue if item[2].event != index]
+                heapq.heapify(self._queue)
+        self._was_true = holds
+
+    def _trigger(self, index: int, shift: Array) -> None:
+        event, state = self._events[index], self._state
+        if index in self._spent:
+            return
+        if event.once:
+            self._spent.add(index)
+        jump, time = jumps(state.dynamics)[index], state.time
+        if event.delay is not None:
+            delay, change = state.evaluate(jump.delay)
+            if not delay[0] >= 0:
+                raise self._error(
+                    f"the delay of the event '{event.name}' is {delay[0]:g}", event.name
+                )
+            time, shift = time + float(delay[0]), shift + change[:, 0]
+        values = state.evaluate(jump.values) if event.evaluate == "trigger" else None
+        self._push(time, _Entry(index, shift, values))
+
+    def _collect(self, due: list[_Entry]) -> None:
+        state = self._state
+        now = state.time
+        while self._queue and self._queue[0][0] <= now + SAME_TIME * abs(now):
+            entry = heapq.heappop(self._queue)[2]
+            if not entry.triggered:
+                self._trigger(entry.event, entry.shift)
+                if entry.event in self._periods and entry.event not in self._spent:
+                    self._repeat(entry.event, entry.repeat + 1)
+                    if self._periods[entry.event][0][-1] < 1e-9 * abs(now):
+                        name = self._events[entry.event].name
+                        raise self._error(f"the period of the event '{name}' is too short", name)
+                continue
+            if entry.values is None and self._events[entry.event].evaluate == "due":
+                entry.values = state.evaluate(jumps(state.dynamics)[entry.event].values)
+            due.append(entry)
+
+    def _choose(self, due: list[_Entry]) -> list[_Entry]:
+        """Remove and return the entries that act next, together."""
+        state, events = self._state, self._events
+        ranked = [e for e in due if e.impulse is None and events[e.event].priority is not None]
+        if ranked:
+            priorities = [jumps(state.dynamics)[e.event].priority(state.own)[0] for e in ranked]
+            top = [e for e, p in zip(ranked, priorities, strict=True) if not p < max(priorities)]
+            self._random = self._random or random.Random(self._seed)
+            chosen = [self._random.choice(top)]
+        else:
+            chosen = [e for e in due if e.impulse is None and events[e.event].evaluate == "due"]
+            chosen = chosen or [next((e for e in due if e.impulse is None), due[0])]
+        due[:] = [entry for entry in due if not any(entry is other for other in chosen)]
+        return chosen
+
+    def _execute(self, entries: list[_Entry]) -> None:
+        state = self._state
+        if (impulse := entries[0].impulse) is not None and entries[0].values is not None:
+            self.firings.append(Firing(state.time, state.dynamics.flat.by_key[impulse].owner))
+            self._give(impulse, *entries[0].values)
+            return
+        actions = []
+        for entry in entries:
+            event = self._events[entry.event]
+            self.firings.append(Firing(state.time, event.name))
+            self.stopped |= event.stop
+            values = entry.values or state.evaluate(jumps(state.dynamics)[entry.event].values)
+            actions.append((entry.event, values))
+        self._assign(actions)
+        for index, (values_now, tangents) in actions:
+            for key, place in jumps(state.dynamics)[index].impulses:
+                self._give(key, values_now[[place]], tangents[:, [place]])
+
+    def _assign(self, actions: list[tuple[int, tuple[Array, Array]]]) -> None:
+        state = self._state
+        changes: dict[str, tuple[float, Array, str]] = {}
+        for index, values in actions:
+            name, jump = self._events[index].name, jumps(state.dynamics)[index]
+            new, tangents = jump.outcome(state.own, state.own_tangents, *values)
+            for k, (key, value) in enumerate(zip(jump.keys, new.tolist(), strict=True)):
+                if not math.isfinite(value) and not state.dynamics.flat.keeps_nan:
+                    variable = state.dynamics.flat.name_of(key)
+                    raise self._error(f"the event '{name}' sets '{variable}' to {value}", variable)
+                if key in changes and not math.isclose(changes[key][0], value, rel_tol=1e-12):
+                    variable = state.dynamics.flat.name_of(key)
+                    raise self._error(
+                        f"the events '{changes[key][2]}' and '{name}' give '{variable}' different "
+                        "values at once. Join them, or give each a priority= and "
+                        "evaluate='execution'",
+                        variable,
+                    )
+                changes[key] = value, tangents[:, k], name
+        if changes:
+            numbers, directions, names = zip(*changes.values(), strict=True)
+            hold = not all(self._events[index].settles for index, _ in actions)
+            cause = f"the event '{names[0]}'"
+            state.change(
+                list(changes), np.array(numbers), np.array(directions).T, hold=hold, cause=cause
+            )
+
+    def _give(self, impulse: str, size: Array, tangents: Array) -> None:
+        state = self._state
+        owner = state.dynamics.flat.by_key[impulse].owner
+        if not size[0] >= 0:
+            raise self._error(f"'{owner}' is given a volume of {size[0]:g}", owner)
+        place = state.dynamics.position[impulse]
+        for index, event in enumerate(self._events):
+            if event.impulse is not None and event.impulse.name() == impulse:
+                jump = jumps(state.dynamics)[index]
+                state.point[place], state.tangents[:, place] = size[0], tangents[:, 0]
+                holds, values = jump.checks(state.own), state.evaluate(jump.values)
+                state.point[place], state.tangents[:, place] = 0.0, 0.0
+                if not holds.all():
+                    message = event.checks[int(np.argmin(holds != 0))].message.rstrip(".")
+                    raise SolveError(
+                        f"{message} (a volume of {size[0]:g} at t = {state.time:g}).",
+                        time=state.time,
+                        variable=owner,
+                    )
+                self._assign([(index, values)])
+
+    def _error(self, what: str, variable: str) -> SolveError:
+        time = self._state.time
+        return SolveError(f"At t = {time:g}, {what}.", time=time, variable=variable)

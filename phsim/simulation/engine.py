@@ -1,0 +1,190 @@
+"""The main loop of a run: stretches of integration, separated by instants."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from phsim.compiler.printing import Printer
+from phsim.core.errors import SolveError
+from phsim.simulation.agenda import SAME_TIME, Agenda
+from phsim.simulation.case import Case
+from phsim.simulation.chatter import Chatter
+from phsim.simulation.failure import broken_requirement
+from phsim.simulation.formula import Array
+from phsim.simulation.integrator import Accuracy
+from phsim.simulation.recorder import Instant, Recorder
+from phsim.simulation.state import State
+from phsim.simulation.stepping import Stepper
+
+
+class Engine:
+    """Runs one case. `tangents` are the derivatives of its start that are to be carried along."""
+
+    def __init__(
+        self, case: Case, recorder: Recorder, accuracy: Accuracy, tangents: Array, seed: int
+    ) -> None:
+        self.state = State(case.dynamics, case.point, tangents)
+        self.recorder = recorder
+        self.agenda = Agenda(case, self.state, seed)
+        self._schedules = case.settings.schedules
+        self._stepper = Stepper(self.state, recorder, accuracy)
+        self._rtol = accuracy.rtol
+        self._end = float(recorder.times[-1])
+        self._chatter = Chatter(self._end)
+        self._breaks = self._schedule_breaks()
+
+    def _schedule_breaks(self) -> list[float]:
+        """Return the times at which an input jumps or bends, the latest first."""
+        breaks: set[float] = set()
+        for schedule in self._schedules.values():
+            changes = np.r_[True, np.diff(schedule.values) != 0] | (schedule.kind != "step")
+            breaks.update(schedule.times[changes & (schedule.times > self.state.time)].tolist())
+        return sorted(breaks, reverse=True)
+
+    def run(self) -> None:
+        """Run to the last output time, or to an event that stops the run."""
+        state, stepper = self.state, self._stepper
+        self._instant(None, 0.0)
+        while state.time < self._end and not self.agenda.stopped:
+            began = state.time
+            stop = min(self._end, self.agenda.next_time, *self._breaks[-1:])
+            stop, timed = stepper.foresee(max(stop, began))
+            watched = stepper.advance(stop) if stop > began else None
+            # A zero that is within the solver's error of an output time belongs to that time.
+            slack = 5 * self._rtol * (state.time - began)
+            if watched is None and state.time >= self._end:
+                watched = stepper.cross_if_imminent(slack, self._end)
+            self._instant(timed if watched is None else watched, 0.0 if watched is None else slack)
+        self.finish()
+
+    def finish(self) -> None:
+        """End the rows at the present time."""
+        state = self.state
+        if self.recorder.last_time < state.time - SAME_TIME * abs(state.time):
+            self.recorder.add(state.dynamics, state.point[None].copy(), state.tangents[None].copy())
+
+    def _instant(self, margin: int | None, slack: float) -> None:
+        """Apply all that happens at the present time; `margin` is the one that was crossed."""
+        state, agenda, kernel = self.state, self.agenda, self.state.kernel
+        now = state.time
+        same = SAME_TIME * abs(now)
+        breaking = bool(self._breaks) and self._breaks[-1] <= now + same
+        if not (
+            breaking or len(state.modes) or agenda.next_time <= now + same or kernel.conditional
+        ):
+            self._stepper.record_present(same)
+            return
+
+        before, old_modes, fired = state.own.copy(), state.modes.copy(), len(agenda.firings)
+        shift = self._time_shift(margin)
+        if shift.any():  # follow the instant as it moves, not the fixed time
+            state.tangents += np.outer(shift, state.rates())
+        if breaking:
+            self._update_inputs()
+        state.update_modes()
+        if kernel.acting_modes and state.dynamics.z_keys:
+            state.change([], np.zeros(0), np.zeros((len(shift), 0)), hold=False, cause="a switch")
+            state.update_modes()
+        if self._pass_through_equalities(old_modes, margin):
+            agenda.process(shift)
+            state.update_modes()
+        agenda.process(shift)
+        if shift.any():
+            state.tangents -= np.outer(shift, state.rates())
+            state.tangents[:, 0] = 0.0
+        if (error := broken_requirement(kernel, state.point)) is not None:
+            raise error
+
+        has_fired = len(agenda.firings) > fired
+        switched = [k for k in kernel.acting_modes if state.modes[k] != old_modes[k]]
+        if changed := has_fired or breaking or bool(switched):
+            self.recorder.instants.append(
+                Instant(now, state.dynamics, before, state.own.copy(), has_fired)
+            )
+            self._check_chatter(switched if margin is not None else [])
+        state.choose_states()
+        if not changed:
+            self._stepper.record_present(same)
+            return
+        if not (
+            margin in kernel.timed and margin is not None and kernel.switches.margins[margin].strict
+        ):
+            self.recorder.retract(now - max(slack, same))
+        elif len(self.recorder.due(math.nextafter(now, -math.inf))):
+            # `time > 4` turns true just after 4, so the row at 4 shows what was before.
+            self._record_before(before)
+        self._stepper.record_present(max(slack, same))
+        if self.recorder.at_instants and self.recorder.last_time < now - max(slack, same):
+            self.finish()
+
+    def _record_before(self, before: Array) -> None:
+        state = self.state
+        rows = self.recorder.due(math.nextafter(state.time, -math.inf))
+        points = np.repeat(before[None], len(rows), axis=0)
+        points[:, 0] = rows
+        tangents = np.repeat(self._tangents_before[None], len(rows), axis=0)
+        self.recorder.add(self.recorder.instants[-1].dynamics, points, tangents)
+
+    def _time_shift(self, margin: int | None) -> Array:
+        """Return the derivative of the present instant's time by each parameter."""
+        state = self.state
+        self._tangents_before = state.own_tangents.copy()
+        if not len(state.tangents):
+            return np.zeros(0)
+        if margin is None:
+            shift = self.agenda.next_shift(state.time)
+            return np.zeros(len(state.tangents)) if shift is None else shift
+        directions = np.vstack([state.rates(), state.tangents])
+        changes = state.kernel.margins.tangents(state.point, directions)[:, margin]
+        return -changes[1:] / changes[0] if changes[0] else np.zeros(len(state.tangents))
+
+    def _update_inputs(self) -> None:
+        state = self.state
+        moment = state.time
+        while self._breaks and self._breaks[-1] <= moment + SAME_TIME * abs(moment):
+            moment = max(moment, self._breaks.pop())
+        position = state.dynamics.position
+        keys = [key + mark for key in self._schedules for mark in ("", "'")]
+        values = [
+            number
+            for key, schedule in self._schedules.items()
+            for number in schedule._piece(moment, state.point[position[key]])
+        ]
+        tangents = state.tangents[:, [position[key] for key in keys]]
+        state.change(keys, np.array(values), tangents, hold=False, cause="a schedule")
+
+    def _pass_through_equalities(self, old_modes: Array, margin: int | None) -> bool:
+        """Make ``x == 1`` true for a moment if x has just moved across 1."""
+        if margin is None:
+            return False
+        switches, modes = self.state.kernel.switches, self.state.modes
+        for pair in map(list, switches.equalities):
+            if switches.margins[margin].mode in pair and (modes[pair] != old_modes[pair]).all():
+                modes[pair] = 1.0
+                return True
+        return False
+
+    def _check_chatter(self, switched: Sequence[int]) -> None:
+        now, kernel = self.state.time, self.state.kernel
+        for name in self.agenda.unplanned:
+            if self._chatter.is_endless(name, now):
+                raise SolveError(
+                    f"The event '{name}' chatters: near t = {now:.6g} it fires endlessly, and time "
+                    "no longer advances. Add hysteresis or a delay, or stop the run with stop=True.",
+                    time=now,
+                    variable=name,
+                )
+        for mode in switched:
+            if self._chatter.is_endless(f"#{mode}", now):
+                literal = kernel.switches.resolved()[mode]
+                switch = Printer(self.state.dynamics.flat.name_of)(literal)[:120]
+                raise SolveError(
+                    f"The switch '{switch}' chatters: near t = {now:.6g} each side drives the state "
+                    "back to the other. Replace it by a steep but continuous law, such as "
+                    "ph.clip or a Monod factor, or by events with hysteresis.",
+                    time=now,
+                    variable=switch,
+                )

@@ -1,0 +1,131 @@
+"""The numerical functions that a run needs, built once for each DAE."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from phsim.compiler.dynamics import Dynamics
+from phsim.compiler.tape import depends
+from phsim.compiler.zeros import safe_at_zero
+from phsim.core.symbols import column
+from phsim.simulation.algebraic import Algebraic, algebraic
+from phsim.simulation.constraints import constraints
+from phsim.simulation.formula import Array, Formula
+from phsim.simulation.switches import Switches
+
+
+class Kernel:
+    """Functions of ``vector``: the dynamics' own, followed by the modes of all switches.
+
+    Attributes
+    ----------
+    ode, alg
+        The DAE with its modes frozen.
+    timed, watched
+        The margins that are linear in time, whose zeros are foreseen, and those that must be
+        searched for. Any others cannot change between stops.
+    """
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
+        flat = dynamics.flat
+        self.size = len(dynamics.keys)
+        self.conditional = [k for k, event in enumerate(flat.events) if event.when is not None]
+        conditions = [event.when for event in flat.events if event.when is not None]
+        plain = ca.vertcat(
+            dynamics.plain_ode, dynamics.solution.residuals, dynamics.expand(conditions)
+        )
+        self.switches = switches = Switches(dynamics, plain)
+        tied = constraints(dynamics)
+        pivots = dynamics.expand(tied.pivots) if tied else ca.SX(0, 1)
+        self.monitors = [switches.monitor(pivots[k]) for k in range(pivots.numel())]
+
+        self.modes = column(switches.modes)
+        self.vector = ca.vertcat(dynamics.vector, self.modes)
+        self.ode, self.alg, frozen_conditions = dynamics.ode, dynamics.alg, ca.SX(0, 1)
+        if switches.modes or conditions:
+            offsets = np.cumsum([0, dynamics.x.numel(), dynamics.z.numel(), len(conditions)])
+            self.ode, self.alg, frozen_conditions = ca.vertsplit(
+                safe_at_zero(switches.frozen), offsets.tolist()
+            )
+        self.conditions = Formula(frozen_conditions, self.vector)
+        self.literals = Formula(safe_at_zero(switches.resolved()), dynamics.vector)
+        self.margins = Formula(safe_at_zero(column(m.value for m in switches.margins)), self.vector)
+        self.crossed = Formula(
+            safe_at_zero(column(m.crossed for m in switches.margins)), self.vector
+        )
+        self.errors = [check for check in flat.checks if not check.warn]
+        self.requirements = Formula(
+            dynamics.reduce([check.condition for check in self.errors], held=False), self.vector
+        )
+        self.inputs = np.arange(self.size)[dynamics.slices["u"]]
+        self.slopes = np.array([dynamics.position[key + "'"] for key in dynamics.u_keys], int)
+        self.idle = not dynamics.z_keys and self.ode.is_zero()
+        self.timed, self.watched = self._classify()
+
+    def _classify(self) -> tuple[list[int], list[int]]:
+        dynamics, margins = self.dynamics, self.margins.expressions
+        if not margins.numel():
+            return [], []
+        moving = [k for k in range(self.ode.numel()) if not self.ode[k].is_zero()]
+        on_states = depends(margins, ca.vertcat(column(dynamics.x[k] for k in moving), dynamics.z))
+        clock = ca.vertcat(dynamics.t, dynamics.u)
+        on_time = depends(margins, clock)
+        slope = ca.jtimes(margins, clock, ca.SX.sym("pace", clock.numel()))
+        curved = depends(ca.densify(slope), clock)
+        watched = [a or b for a, b in zip(on_states, curved, strict=True)]
+        return (
+            [k for k, varies in enumerate(on_time) if varies and not watched[k]],
+            [k for k, flag in enumerate(watched) if flag],
+        )
+
+    @cached_property
+    def algebraic(self) -> Algebraic:
+        """The solver for z, with the modes frozen."""
+        if not self.switches.modes:
+            return algebraic(self.dynamics)
+        return Algebraic(self.dynamics, self.alg, self.vector)
+
+    @cached_property
+    def _known_rates(self) -> Formula:
+        rates = ca.SX(self.dynamics.known_rates)
+        if self.ode.numel():
+            rates[self.dynamics.slices["x"]] = self.ode
+        return Formula(ca.vertcat(rates, ca.SX.zeros(self.modes.numel())), self.vector)
+
+    def rates(self, points: Array) -> Array:
+        """Return the time derivative of each row."""
+        rates = self._known_rates.over(points)
+        self.algebraic.complete(points, rates)
+        return rates
+
+    @cached_property
+    def has_clock(self) -> bool:
+        """Whether the DAE depends on time other than through its switches."""
+        equations = ca.vertcat(self.ode, self.alg)
+        return bool(equations.numel() and ca.depends_on(equations, self.dynamics.t))
+
+    @cached_property
+    def acting_modes(self) -> list[int]:
+        """The modes that the DAE itself holds."""
+        equations = ca.vertcat(self.ode, self.alg)
+        if not self.switches.modes or not equations.numel():
+            return []
+        return np.flatnonzero(ca.which_depends(equations, self.modes, 1, False)).tolist()
+
+    def carried(self, point: Array, times: Array) -> Array:
+        """Return copies of `point` at later times, with only the inputs moved along."""
+        points = np.empty((len(times), len(point)))
+        points[:] = point
+        points[:, 0] = times
+        if len(self.inputs):
+            points[:, self.inputs] += (times - point[0])[:, None] * point[self.slopes]
+        return points
+
+
+def kernel(dynamics: Dynamics) -> Kernel:
+    """Return the kernel of some dynamics."""
+    return dynamics.cached("kernel", lambda: Kernel(dynamics))

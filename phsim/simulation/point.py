@@ -1,0 +1,118 @@
+"""The value of every variable at one moment."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from phsim.compiler.dynamics import Dynamics
+from phsim.compiler.model import label, resolve
+from phsim.core.errors import PhsimWarning
+from phsim.simulation.formula import Array, Formula
+from phsim.simulation.presentation import main_names
+from phsim.simulation.starts import start_plan
+from phsim.simulation.values import Values, merged, settable
+
+
+def formula_of(dynamics: Dynamics, quantity: object) -> Formula:
+    """Return a name, text or expression as a formula of the dynamics' vector."""
+
+    def build() -> Formula:
+        reduced = dynamics.reduce(resolve(dynamics, quantity), held=False)
+        return Formula(reduced, dynamics.vector)
+
+    return dynamics.cached(("formula", quantity), build) if isinstance(quantity, str) else build()
+
+
+def evaluate(dynamics: Dynamics, quantity: object, points: Array) -> Array:
+    """Return a quantity at each row of `points`; NaN comes with a warning."""
+    variable = dynamics.flat.by_name.get(quantity) if isinstance(quantity, str) else None
+    if variable is not None and (place := dynamics.position.get(variable.symbol.name())):
+        return points[:, place].copy()
+    formula = formula_of(dynamics, quantity)
+    values = formula.over(points)[:, 0]
+    if np.isnan(values).any() and not dynamics.flat.keeps_nan:
+        # A logarithm of round-off below zero is minus infinity, as it is at zero.
+        bad = np.isnan(values)
+        near_zero = (points[bad] < 0) & (points[bad] > -1e-7)
+        values[bad] = formula.over(np.where(near_zero, 0.0, points[bad]))[:, 0]
+        if np.isnan(values).any():
+            _warn_nan(dynamics, quantity, float(points[np.isnan(values)][0, 0]))
+    return values
+
+
+def _warn_nan(dynamics: Dynamics, quantity: object, time: float) -> None:
+    warnings.warn(
+        f"'{label(dynamics, quantity)}' is undefined (NaN), first at t = {time:g}. Look for 0/0, "
+        "or a root or logarithm of a negative number.",
+        PhsimWarning,
+        stacklevel=4,
+    )
+
+
+class Point(Mapping[str, float]):
+    """One state of a model.
+
+    ``point[expr]`` reads any name or expression. As a mapping it holds the parameters, inputs and
+    start values that reproduce it, so it serves as ``values``; ``point | {...}`` overrides some.
+
+    Attributes
+    ----------
+    time
+        The moment.
+    """
+
+    def __init__(self, dynamics: Dynamics, vector: Array) -> None:
+        self._dynamics = dynamics
+        self._vector = vector
+        self.time = float(vector[0])
+
+    def __getitem__(self, quantity: object) -> float:
+        return float(evaluate(self._dynamics, quantity, self._vector[None])[0])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._dynamics.flat.names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    @cached_property
+    def _values(self) -> dict[str, float]:
+        dynamics = self._dynamics
+        plan = start_plan(dynamics)
+        held = [v for v in settable(dynamics).values() if v.kind in ("parameter", "input")]
+        numbers = dynamics.cached(
+            "held",
+            lambda: Formula(dynamics.reduce([v.symbol for v in held], held=False), dynamics.vector),
+        )(self._vector)
+        values = dict(zip((v.name for v in held), numbers.tolist(), strict=True))
+        # Concentrations stand in for amounts, so that overriding the volume keeps them.
+        for k, value in enumerate(plan.actual(self._vector).tolist()):
+            if not plan.handles_of(k):
+                values[plan.slots[k].name] = value
+        return values
+
+    def _as_values(self) -> Values:
+        values = Values(self._values)
+        values.inherited = frozenset(values)
+        z = self._vector[self._dynamics.slices["z"]].tolist()
+        values.guesses = dict(zip(self._dynamics.z_names, z, strict=True))
+        return values
+
+    def __or__(self, overrides: Mapping[Any, Any]) -> Values:
+        return merged(self, overrides)
+
+    def __ror__(self, defaults: Mapping[Any, Any]) -> Values:
+        return merged(defaults, self)
+
+    def __repr__(self) -> str:
+        names = main_names(self._dynamics)
+        shown = ", ".join(f"{name} = {self[name]:.6g}" for name in names[:12])
+        return f"<{type(self).__name__} at t = {self.time:g}: {shown}{', ...' * (len(names) > 12)}>"

@@ -1,0 +1,79 @@
+"""Collects the rows of a run as it proceeds."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from phsim.compiler.dynamics import Dynamics
+from phsim.simulation.formula import Array
+
+
+class Rows(NamedTuple):
+    """Values of ``dynamics.vector``, one time a row, with their tangents."""
+
+    dynamics: Dynamics
+    points: Array
+    tangents: Array
+
+
+class Instant(NamedTuple):
+    """The two sides of a time at which an event, an input or a switch changed something."""
+
+    time: float
+    dynamics: Dynamics
+    before: Array
+    after: Array
+    fired: bool
+
+
+class Recorder:
+    """The rows at the output `times` so far; with `at_instants`, also a row at each instant."""
+
+    def __init__(self, times: Array, *, at_instants: bool) -> None:
+        self.times = times
+        self.at_instants = at_instants
+        self.done = 0
+        self.instants: list[Instant] = []
+        self._pieces: list[Rows] = []
+
+    def due(self, time: float) -> Array:
+        """Return the output times up to `time` that have no row yet."""
+        return self.times[self.done : self.times.searchsorted(time, side="right")]
+
+    def add(self, dynamics: Dynamics, points: Array, tangents: Array) -> None:
+        """Keep rows; their times must be the next output times, or lie between output times."""
+        if len(points):
+            size = len(dynamics.keys)
+            self._pieces.append(Rows(dynamics, points[:, :size], tangents[:, :, :size]))
+            self.done = int(self.times.searchsorted(points[-1, 0], side="right"))
+
+    def retract(self, time: float) -> None:
+        """Forget the rows from `time` on."""
+        while self._pieces and self._pieces[-1].points[-1, 0] >= time:
+            dynamics, points, tangents = self._pieces.pop()
+            if kept := int(points[:, 0].searchsorted(time)):
+                self._pieces.append(Rows(dynamics, points[:kept], tangents[:kept]))
+        self.done = min(self.done, int(self.times.searchsorted(time)))
+
+    @property
+    def last_time(self) -> float:
+        """The time of the last row."""
+        return float(self._pieces[-1].points[-1, 0]) if self._pieces else -np.inf
+
+    def rows(self) -> list[Rows]:
+        """Return all the rows, joined wherever the choice of states stayed the same."""
+        groups: list[list[Rows]] = []
+        for piece in self._pieces:
+            if not groups or groups[-1][0].dynamics is not piece.dynamics:
+                groups.append([])
+            groups[-1].append(piece)
+        return [
+            Rows(
+                group[0].dynamics,
+                np.concatenate([piece.points for piece in group]),
+                np.concatenate([piece.tangents for piece in group]),
+            )
+            for group in groups
+        ]

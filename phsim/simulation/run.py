@@ -1,0 +1,198 @@
+"""The result of a simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from phsim.compiler.model import Model
+from phsim.core.errors import ModelError, listing
+from phsim.core.files import FilePath
+from phsim.core.symbols import number
+from phsim.simulation.agenda import Firing
+from phsim.simulation.formula import Array
+from phsim.simulation.point import Point, evaluate, formula_of
+from phsim.simulation.presentation import main_names
+from phsim.simulation.recorder import Instant, Rows
+from phsim.simulation.values import find_settable
+from phsim.tables.writing import heading, write_csv
+
+if TYPE_CHECKING:
+    from phsim.plotting.figures import Figure
+
+_MOST_PANELS = 12
+
+
+class Request(NamedTuple):
+    """What a run was asked for, so that a task can repeat it. ``options`` are simulate's."""
+
+    model: Model
+    values: Mapping[Any, Any]
+    options: dict[str, Any]
+
+
+class Run:
+    """A trajectory. ``run[expr]`` gives any name or expression at the times ``run.t``.
+
+    Attributes
+    ----------
+    t
+        The output times. A run that an event stopped ends with the time of that event.
+    events
+        The events and doses that took place, each with ``.time`` and ``.name``.
+    model
+        The model that was run.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        rows: list[Rows],
+        instants: list[Instant],
+        events: list[Firing],
+        scales: dict[str, float],
+    ) -> None:
+        self._request = request
+        self._rows = rows
+        self._instants = instants
+        self._scales = scales
+        self.model = request.model
+        self.t: Array = np.concatenate([piece.points[:, 0] for piece in rows])
+        self.events = events
+
+    def __getitem__(self, quantity: object) -> Array:
+        return np.concatenate([evaluate(r.dynamics, quantity, r.points) for r in self._rows])
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.model
+
+    def __repr__(self) -> str:
+        count = len(self.events)
+        events = f", {count} event{'s' * (count > 1)}" if count else ""
+        return (
+            f"<Run of '{self.model.name}': {len(self.t)} times from {self.t[0]:g} to "
+            f"{self.t[-1]:g}{events}; ends at {repr(self.final).partition(': ')[2]}"
+        )
+
+    @property
+    def final(self) -> Point:
+        """The point at the last time."""
+        return Point(self._rows[-1].dynamics, self._rows[-1].points[-1])
+
+    def at(self, time: float) -> Point:
+        """Return the point at any time of the run, after the events of that time."""
+        time = self._within(time)
+        for rows in self._rows:
+            matches = np.flatnonzero(np.abs(rows.points[:, 0] - time) <= 1e-13 * abs(time))
+            if matches.size:
+                return Point(rows.dynamics, rows.points[matches[0]])
+        if near := [instant for instant in self._instants if instant.time == time]:
+            return Point(near[-1].dynamics, near[-1].after)
+        from phsim.simulation.simulate import simulate
+
+        model, values, options = self._request
+        return simulate(model, [self.t[0], time], values=values, **options).final
+
+    def before(self, time: float) -> Point:
+        """Return the point just before the events, doses and input steps at a time."""
+        time = self._within(time)
+        # The time of a state event is only known to the solver's accuracy.
+        reach = 100 * self._request.options["rtol"] * (time - self.t[0]) + 1e-13 * abs(time)
+        near = [instant for instant in self._instants if abs(instant.time - time) <= reach]
+        if not near:
+            return self.at(time)
+        instant = min(near, key=lambda instant: abs(instant.time - time))
+        return Point(instant.dynamics, _just_before(instant))
+
+    def _within(self, time: float) -> float:
+        time = number(time, "The time")
+        slack = 1e-6 * (self.t[-1] - self.t[0])
+        if not self.t[0] - slack <= time <= self.t[-1] + slack:
+            raise ModelError(f"t = {time:g} is outside the run, {self.t[0]:g} to {self.t[-1]:g}.")
+        return float(min(max(time, self.t[0]), self.t[-1]))
+
+    def sensitivity(self, name: object, parameter: object) -> Array:
+        """Return the derivative of any quantity, at each time, by one of ``sensitivities``."""
+        variable = find_settable(self.model.dynamics, parameter)
+        if variable.name not in self._scales:
+            had = f" This run has {listing(list(self._scales))}." if self._scales else ""
+            raise ModelError(
+                f"No sensitivity to '{variable.name}' was computed. "
+                f"Pass sensitivities=['{variable.name}'] to simulate.{had}"
+            )
+        index = list(self._scales).index(variable.name)
+        parts = [
+            formula_of(rows.dynamics, name).along(rows.points, rows.tangents[:, index])[:, 0]
+            for rows in self._rows
+        ]
+        return np.concatenate(parts) / self._scales[variable.name]
+
+    def _curve(self, quantity: object) -> tuple[Array, Array]:
+        """Return times and values with both sides of every jump, for drawing."""
+        times, values, order = [self.t], [self[quantity]], [np.full(len(self.t), 2)]
+        for dynamics in {id(i.dynamics): i.dynamics for i in self._instants}.values():
+            instants = [instant for instant in self._instants if instant.dynamics is dynamics]
+            sides = [_just_before(i) for i in instants], [i.after for i in instants]
+            for rank, points in enumerate(sides):
+                times.append(np.array([instant.time for instant in instants]))
+                values.append(evaluate(dynamics, quantity, np.array(points)))
+                order.append(np.full(len(instants), rank))
+        all_times = np.concatenate(times)
+        ranking = np.lexsort((np.concatenate(order), all_times))
+        return all_times[ranking], np.concatenate(values)[ranking]
+
+    def _heading(self, quantity: object) -> str:
+        return heading(self.model.label(quantity), self.model.unit(quantity))
+
+    def plot(self, *quantities: Any) -> Figure:
+        """Plot quantities over time, one a panel; a list of them shares a panel.
+
+        The default is the states (concentrations, for a tank) and the inputs.
+        """
+        from phsim.plotting.series import Curve, Panel, plot_panels
+
+        panels = []
+        for group in quantities or self._default_panels():
+            members = list(group) if isinstance(group, list | tuple) else [group]
+            if len(members) == 1:
+                panels.append(Panel(self._heading(members[0]), [Curve(*self._curve(members[0]))]))
+                continue
+            labels = [self.model.label(member) for member in members]
+            units = {self.model.unit(member) for member in members}
+            shared = _common_prefix(labels)
+            curves = [
+                Curve(*self._curve(member), text if len(members) <= 10 else None)
+                for member, text in zip(members, labels, strict=True)
+            ]
+            panels.append(Panel(heading(shared, units.pop() if len(units) == 1 else None), curves))
+        return plot_panels(panels, heading("time", self.model.time_unit), self.model.name)
+
+    def _default_panels(self) -> Sequence[str | list[str]]:
+        names = main_names(self.model.dynamics)
+        if len(names) <= _MOST_PANELS:
+            return names
+        groups: dict[tuple[str, str | None], list[str]] = {}
+        for name in names:
+            groups.setdefault((name.rpartition(".")[0], self.model.unit(name)), []).append(name)
+        return [group[:100] for group in list(groups.values())[:_MOST_PANELS]]
+
+    def to_csv(self, path: FilePath, *, columns: Sequence[object] | None = None) -> None:
+        """Write time and the given quantities, by default the states and inputs, as CSV."""
+        chosen = [columns] if isinstance(columns, str) else columns
+        chosen = main_names(self.model.dynamics) if chosen is None else chosen
+        headings = [heading("time", self.model.time_unit), *map(self._heading, chosen)]
+        write_csv(path, headings, [self.t, *(self[quantity] for quantity in chosen)])
+
+
+def _just_before(instant: Instant) -> Array:
+    """Return the near side of an instant, at a time for which ``time >= ...`` is still false."""
+    point = instant.before.copy()
+    point[0] = np.nextafter(instant.time, -np.inf) if instant.time else 0.0
+    return point
+
+
+def _common_prefix(names: Sequence[str]) -> str:
+    prefixes = {name.rpartition(".")[0] for name in names}
+    return (prefixes.pop() if len(prefixes) == 1 else "") or "value"

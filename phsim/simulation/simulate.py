@@ -1,0 +1,139 @@
+"""``ph.simulate``."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from phsim.compiler.model import Model, require_model
+from phsim.core.errors import ModelError, PhsimWarning, SolveError
+from phsim.core.schedule import increasing_times
+from phsim.core.symbols import is_number, number
+from phsim.simulation.case import bind
+from phsim.simulation.engine import Engine
+from phsim.simulation.formula import Array, Formula
+from phsim.simulation.integrator import Accuracy
+from phsim.simulation.recorder import Recorder, Rows
+from phsim.simulation.run import Request, Run
+from phsim.simulation.values import merged
+
+DEFAULT_POINTS = 201
+
+
+def simulate(
+    model: Model,
+    times: ArrayLike,
+    *,
+    values: Mapping[Any, Any] | None = None,
+    rtol: float = 1e-8,
+    atol: float = 1e-10,
+    sensitivities: Sequence[Any] = (),
+    max_step: float | None = None,
+    seed: int = 0,
+) -> Run:
+    """Simulate a model with CVODES, or IDAS if it has algebraic unknowns.
+
+    Parameters
+    ----------
+    times
+        The output times, the first being the start; or an end time, for 201 even times from zero
+        and the time of each event and input step.
+    values
+        Parameters, inputs and start values by name, or a point of an earlier result. An input
+        takes a number, a ``ph.Schedule`` or an expression; a dose takes ``ph.Doses``.
+    rtol, atol
+        The solver's relative and absolute tolerance.
+    sensitivities
+        Parameters, inputs and start values to differentiate by; see `Run.sensitivity`. For an
+        input on a schedule, the derivative is by an offset to all its values.
+    max_step
+        The longest solver step. By default there is no limit, or 1/200 of the run if the
+        equations are smooth functions of time, which may hide a pulse.
+    seed
+        Decides between simultaneous events of equal priority.
+
+    Raises
+    ------
+    SolveError
+        With the time and the variable at fault, and the run so far as ``error.run``.
+    """
+    require_model(model, "simulate")
+    grid = output_times(times)
+    step = None if max_step is None else _positive(max_step, "max_step")
+    accuracy = Accuracy(_positive(rtol, "rtol"), _positive(atol, "atol"), step, model.native)
+    if not 1e-15 <= accuracy.rtol < 1:
+        raise ModelError(f"rtol is {rtol:g}, but it must lie between 1e-15 and 1.")
+    given = merged(values, None)
+    case = bind(model, given, float(grid[0]))
+    names = [sensitivities] if isinstance(sensitivities, str) else list(sensitivities or ())
+    keys = list(dict.fromkeys(case.keys_of(names)))
+    # Tangents are carried per relative change, so that atol suits them as it suits the states.
+    scales = [abs(case.value_of(key)) or 1.0 for key in keys]
+    tangents = case.tangents(keys) * np.array(scales)[:, None]
+
+    recorder = Recorder(grid, at_instants=np.ndim(times) == 0)
+    engine = Engine(case, recorder, accuracy, tangents, seed)
+
+    def result() -> Run:
+        options = {"rtol": rtol, "atol": atol, "max_step": max_step, "seed": seed}
+        return Run(
+            Request(model, given, options),
+            recorder.rows(),
+            recorder.instants,
+            engine.agenda.firings,
+            dict(zip(map(model.flat.name_of, keys), scales, strict=True)),
+        )
+
+    try:
+        engine.run()
+    except SolveError as error:
+        engine.finish()
+        error.run = result()
+        raise
+    run = result()
+    if model.flat.checks:
+        _warn(run._rows)
+    return run
+
+
+def output_times(times: Any) -> Array:
+    """Return the output times that `times` stands for."""
+    if np.ndim(times) == 0 and is_number(times):
+        return np.linspace(0.0, _positive(times, "The end time"), DEFAULT_POINTS)
+    grid = increasing_times(times, "The output times")
+    if not len(grid):
+        raise ModelError("There are no output times. Give an end time, or a list from the start.")
+    return grid
+
+
+def _positive(value: Any, what: str) -> float:
+    result = number(value, what)
+    if result <= 0:
+        raise ModelError(f"{what} is {result:g}, but it must be positive.")
+    return result
+
+
+def _warn(pieces: list[Rows]) -> None:
+    """Give the warning of each advisory requirement that fails in some row, once."""
+    warned = set()
+    for dynamics, points, _ in pieces:
+        checks = [check for check in dynamics.flat.checks if check.warn]
+        if not checks:
+            return
+        conditions = dynamics.cached(
+            "advice",
+            lambda d=dynamics, c=checks: Formula(  # type: ignore[misc]
+                d.reduce([check.condition for check in c], held=False), d.vector
+            ),
+        )
+        holds = conditions.over(points) != 0
+        for k in np.flatnonzero(~holds.all(axis=0)).tolist():
+            if k not in warned:
+                warned.add(k)
+                time = points[int(np.argmin(holds[:, k])), 0]
+                message = f"{checks[k].message.rstrip('.')} (by t = {time:.6g})."
+                warnings.warn(message, PhsimWarning, stacklevel=3)

@@ -1,0 +1,320 @@
+"""Advances a run to its next stop, or to the first switch before it.
+
+CasADi's integrators look for events at output times only, so the search is done here. Each
+window of time is sampled at evenly spaced probes, and the first suspicious interval becomes the
+next window. An interval is suspicious if a margin is crossed at its end, if any solver step in it
+crossed one, or if the margin's slopes allow a dip below zero inside it.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from phsim.simulation.agenda import SAME_TIME
+from phsim.simulation.failure import broken_requirement, explain_failure
+from phsim.simulation.formula import Array
+from phsim.simulation.integrator import Accuracy, Trace, integrator
+from phsim.simulation.recorder import Recorder
+from phsim.simulation.state import State
+
+_PROBES = np.arange(1, 33) / 32
+_MAX_FAILURES = 12
+
+
+class Stepper:
+    """Moves `state` forward, recording the output rows that it passes."""
+
+    def __init__(self, state: State, recorder: Recorder, accuracy: Accuracy) -> None:
+        self._state = state
+        self._recorder = recorder
+        self._horizon = float(recorder.times[-1] - recorder.times[0])
+        if accuracy.max_step is None and state.kernel.has_clock:
+            # A smooth pulse in time has no edge to stop at, so the steps must not be too long.
+            accuracy = accuracy._replace(max_step=self._horizon / 200 or None)
+        self._accuracy = accuracy
+        self._width = self._horizon
+        self._live = False
+
+    def foresee(self, stop: float) -> tuple[float, int | None]:
+        """Return the first time up to `stop` at which a timed margin is crossed, and which."""
+        state = self._state
+        kernel = state.kernel
+        if not kernel.timed:
+            return stop, None
+        pace = np.zeros((1, len(state.point)))
+        pace[0, 0], pace[0, kernel.inputs] = 1.0, state.point[kernel.slopes]
+        values = kernel.margins(state.point)[kernel.timed].tolist()
+        slopes = kernel.margins.tangents(state.point, pace)[0, kernel.timed].tolist()
+        waits = [
+            v / -s if s < 0 and v >= 0 else math.inf for v, s in zip(values, slopes, strict=True)
+        ]
+        wait = min(w for w in (*waits, math.inf) if not math.isnan(w))
+        if state.time + wait > stop + SAME_TIME * abs(stop):
+            return stop, None
+        margin = kernel.timed[waits.index(wait)]
+
+        def crossed(time: float) -> bool:
+            return bool(kernel.crossed(kernel.carried(state.point, np.array([time]))[0])[margin])
+
+        # Find the first floating-point time on the far side, so that `time >= 10` stops at 10.
+        early = late = state.time + wait
+        step = resolution = max(math.ulp(late), 1e-19 * self._horizon)
+        while not crossed(late):
+            early, late, step = late, late + step, 2 * step
+            if late > stop:
+                return (stop, margin) if crossed(stop) else (stop, None)
+        while early > state.time and crossed(early):
+            early, late, step = max(early - step, state.time), early, 2 * step
+        while late - early > resolution and early < (middle := (early + late) / 2) < late:
+            early, late = (early, middle) if crossed(middle) else (middle, late)
+        return (late, margin) if late <= stop else (stop, None)
+
+    def advance(self, stop: float) -> int | None:
+        """Go to `stop` and return None, or go just past a watched margin and return its index."""
+        state = self._state
+        if not state.kernel.watched:
+            trace, count = self._integrate(np.array([stop]))
+            if trace.failure is None and not trace.alarms.any():
+                self._accept(trace, count)
+                return None
+        began = state.time
+        margin = self._search(stop)
+        if margin is not None:
+            self._width = max(2 * (state.time - began), self._width / 2)
+        self._live = False
+        return margin
+
+    def _integrate(self, targets: Array, *, watching: bool = False) -> tuple[Trace, int]:
+        """Integrate to `targets` and to the output times among them; also count all those."""
+        state, kernel = self._state, self._state.kernel
+        end = float(targets[-1])
+        rows = self._recorder.due(end - SAME_TIME * abs(end))
+        rows = rows[rows > state.time]
+        times = np.concatenate([rows, targets]) if len(rows) else targets
+        if len(rows) and len(targets) > 1:
+            gap = 0.01 * (end - state.time) / len(targets)
+            nearest = np.clip(rows.searchsorted(targets[:-1] - gap), 0, len(rows) - 1)
+            apart = np.abs(rows[nearest] - targets[:-1]) > gap
+            times = np.sort(np.concatenate([rows, targets[:-1][apart], targets[-1:]]))
+        if kernel.idle and not kernel.errors and not kernel.watched:
+            points = kernel.carried(state.point, times)
+        elif self._is_tiny(end - state.time):
+            points = state.point + np.outer(times - state.time, np.nan_to_num(state.rates()))
+            points[:, 0] = times
+        else:
+            solver = integrator(kernel, watching=watching, live=self._live)
+            return solver.run(state.point, state.tangents, times, self._accuracy), len(times)
+        tangents = np.repeat(state.tangents[None], len(times), axis=0)
+        return Trace(points, tangents, np.zeros(len(times)), None), len(times)
+
+    def _is_tiny(self, width: float) -> bool:
+        return width <= max(64 * math.ulp(self._state.time), 1e-18 * self._horizon, 1e-200)
+
+    def _accept(self, trace: Trace, count: int) -> None:
+        """Move to the `count`-th row of a trace. The output row at that time is left for later."""
+        if not count:
+            return
+        state, recorder = self._state, self._recorder
+        end = float(trace.points[count - 1, 0])
+        rows = recorder.due(end - SAME_TIME * abs(end))
+        if len(rows) and rows[0] <= state.time:
+            self.record_present()
+            rows = rows[rows > state.time]
+        if len(rows) == count - 1:
+            recorder.add(state.dynamics, trace.points[: count - 1], trace.tangents[: count - 1])
+        elif len(rows):
+            places = trace.points[:, 0].searchsorted(rows - SAME_TIME * np.abs(rows))
+            points = trace.points[places]
+            points[:, 0] = rows
+            recorder.add(state.dynamics, points, trace.tangents[places])
+        state.point, state.tangents = (
+            trace.points[count - 1].copy(),
+            trace.tangents[count - 1].copy(),
+        )
+
+    def record_present(self, slack: float = 0.0) -> None:
+        """Record the output rows at the present time, or within `slack` of it."""
+        state = self._state
+        rows = self._recorder.due(state.time + slack)
+        if len(rows):
+            points = np.repeat(state.point[None], len(rows), axis=0)
+            if slack > 10 * SAME_TIME * abs(state.time):
+                points += np.outer(rows - state.time, np.nan_to_num(state.rates()))
+                # A row must not fall back to the near side of a switch.
+                points[rows < state.time] = state.point
+            points[:, 0] = rows
+            tangents = np.repeat(state.tangents[None], len(rows), axis=0)
+            self._recorder.add(state.dynamics, points, tangents)
+
+    def _search(self, stop: float) -> int | None:
+        state = self._state
+        width, failures = self._width, 0
+        span = stop - state.time
+        while state.time < stop:
+            if (margin := self.cross_if_imminent(1e-9 * self._horizon, stop)) is not None:
+                return margin
+            end = stop if state.time + 1.2 * width >= stop else state.time + width
+            end = max(end, math.nextafter(state.time, math.inf))
+            width = end - state.time
+            targets = np.array([end])
+            if not self._is_tiny(width / len(_PROBES)):
+                targets = state.time + width * _PROBES
+                targets[-1] = end
+            trace, count = self._integrate(targets, watching=True)
+            suspect, estimate = self._first_suspect(trace)
+            if suspect is None and trace.failure is None:
+                self._accept(trace, count)
+                width *= 2 if failures else 8
+                self._width = max(self._width, width / 4)
+                continue
+            good = len(trace.points) if suspect is None else suspect
+            self._accept(trace, good)
+            if suspect is None:
+                failures += width < 1e-4 * span
+                width /= len(_PROBES)
+                if (
+                    failures > _MAX_FAILURES
+                    or width < 1e-12 * abs(state.time)
+                    or self._is_tiny(width)
+                ):
+                    if self._live or not state.kernel.acting_modes:
+                        raise explain_failure(state, width * len(_PROBES), str(trace.failure))
+                    # A frozen branch may be undefined past its switch, as in where(x > 0, log(x), 0).
+                    self._live, failures, width = True, 0, max(1e-6 * span, 1e3 * width)
+                continue
+            width = float(trace.points[suspect, 0]) - state.time
+            if estimate is not None and (margin := self._close_in(*estimate, width)) is not None:
+                return margin
+            if len(targets) == 1:  # as narrow as time can be told apart
+                self._accept(
+                    trace._replace(points=trace.points[good:], tangents=trace.tangents[good:]), 1
+                )
+                if (error := broken_requirement(state.kernel, state.point)) is not None:
+                    raise error
+                if len(crossed := np.flatnonzero(state.kernel.crossed(state.point))):
+                    return int(crossed[0])
+                width *= 64
+        return None
+
+    def _first_suspect(self, trace: Trace) -> tuple[int | None, tuple[int, float] | None]:
+        """Return the first suspicious interval, and (margin, time) if the zero in it is plain."""
+        state, kernel = self._state, self._state.kernel
+        if not len(trace.points):
+            return None, None
+        broken = ~kernel.requirements.over(trace.points).all(axis=1)
+        suspicious = broken | (trace.alarms != 0)
+        if not kernel.watched:
+            return (int(np.argmax(suspicious)) if suspicious.any() else None), None
+        points = np.vstack([state.point, trace.points])
+        crossed = kernel.crossed.over(trace.points)[:, kernel.watched] != 0
+        values = kernel.margins.over(points)[:, kernel.watched]
+        with np.errstate(all="ignore"):
+            slopes = kernel.margins.along(points, kernel.rates(points))[:, kernel.watched]
+            widths = np.diff(points[:, 0])[:, None]
+            left, right = slopes[:-1] * widths, slopes[1:] * widths
+            floor = -self._accuracy.atol
+            dips = (values[:-1] + left < floor) & (values[1:] - right < floor) & ~crossed
+            visible = broken | (crossed | dips).any(axis=1)
+            if not (visible | suspicious).any():
+                return None, None
+            first = int(np.argmax(visible | suspicious))
+            # One solver step may span several probes, and its alarm then shows at all of them.
+            if not visible[first] and (later := np.flatnonzero(visible)).size:
+                bends = np.abs(right - left)[first : later[0]]
+                nearest = np.minimum(values[:-1], values[1:])[first : later[0]]
+                if (bends <= nearest).all() and self._is_smooth(
+                    values, left, right, first, later[0]
+                ):
+                    first = int(later[0])
+            change = values[first + 1] - values[first]
+            bend = np.maximum(np.abs(left[first] - change), np.abs(right[first] - change))
+            hits = crossed[first]
+            if broken[first] or dips[first].any() or not hits.any():
+                return first, None
+            if not (bend[hits] <= -0.2 * change[hits]).all():
+                return first, None
+        fractions = [
+            _cubic_zero(values[first, k], values[first + 1, k], left[first, k], right[first, k])
+            for k in np.flatnonzero(hits)
+        ]
+        margin = kernel.watched[np.flatnonzero(hits)[int(np.argmin(fractions))]]
+        return first, (margin, float(points[first, 0] + min(fractions) * widths[first, 0]))
+
+    @staticmethod
+    def _is_smooth(values: Array, left: Array, right: Array, first: int, last: int) -> bool:
+        """Tell whether the probes resolve the margins between two intervals."""
+        change = np.diff(values, axis=0)[first:last]
+        error = np.abs(change - (left + right)[first:last] / 2)
+        return bool((error <= 1e-3 * np.abs(change) + 1e-9 * np.abs(values[first:last])).all())
+
+    def _close_in(self, margin: int, estimate: float, width: float) -> int | None:
+        """Go to the zero of a margin within `width` from now, by Newton's method."""
+        state, kernel = self._state, self._state.kernel
+        limit = state.time + width
+        for _ in range(4):
+            if estimate <= state.time:
+                return self.cross_if_imminent(1e-3 * width, limit)
+            trace, count = self._integrate(np.array([min(estimate, limit)]), watching=True)
+            if trace.failure is not None:
+                return None
+            point = trace.points[-1]
+            rates = kernel.rates(point[None])
+            slope = kernel.margins.tangents(point, rates)[0, margin]
+            if not slope < 0:
+                return None
+            wait = kernel.margins(point)[margin] / -slope
+            if abs(wait) <= 1e-4 * width and self._is_short(wait, rates[0], 1e3):
+                self._accept(trace, count)
+                self._recorder.retract(max(state.time + wait, self._recorder.times[0] + 1e-300))
+                return margin if self._cross(margin, wait, rates[0], 1e-3 * width, limit) else None
+            estimate = float(point[0] + wait)
+        return None
+
+    def _is_short(self, wait: float, rates: Array, allowance: float) -> bool:
+        """Tell whether a straight step this long changes no state by much more than its error."""
+        x = self._state.dynamics.slices["x"]
+        error = self._accuracy.atol + self._accuracy.rtol * np.abs(self._state.point[x])
+        return bool((np.abs(wait * rates[x]) <= allowance * error).all())
+
+    def cross_if_imminent(self, reach: float, stop: float) -> int | None:
+        """Step straight across a watched margin that is within round-off of zero."""
+        state, kernel = self._state, self._state.kernel
+        if not kernel.watched:
+            return None
+        rates = state.rates()
+        with np.errstate(all="ignore"):
+            values = kernel.margins(state.point)[kernel.watched]
+            slopes = kernel.margins.tangents(state.point, rates[None])[0, kernel.watched]
+            waits = np.nan_to_num(np.where(slopes < 0, values / -slopes, np.inf), nan=np.inf)
+        place = int(np.argmin(waits))
+        wait, margin = float(waits[place]), kernel.watched[place]
+        if abs(wait) <= reach and self._is_short(wait, rates, 10.0):
+            return margin if self._cross(margin, max(wait, 0.0), rates, reach, stop) else None
+        return None
+
+    def _cross(self, margin: int, wait: float, rates: Array, reach: float, stop: float) -> bool:
+        """Take the shortest straight step, from `wait` up, after which a margin is crossed."""
+        state, kernel = self._state, self._state.kernel
+        rates = np.nan_to_num(rates)
+        extra = max(4e-16 * abs(wait), 1e-17 * reach, 1e-300)
+        while extra <= reach:
+            point = state.point + (wait + extra) * rates
+            kernel.algebraic.polish(point[None])
+            if kernel.crossed(point)[margin]:
+                point[0] = min(point[0], stop)
+                state.point = point
+                return True
+            extra *= 8
+        return False
+
+
+def _cubic_zero(start: float, end: float, left: float, right: float) -> float:
+    """Return where, from 0 to 1, the falling cubic with these end values and slopes is zero."""
+    square, cube = 3 * (end - start) - 2 * left - right, 2 * (start - end) + left + right
+    s = start / (start - end) if start != end else 0.0
+    for _ in range(4):
+        slope = left + s * (2 * square + 3 * s * cube)
+        s -= (start + s * (left + s * (square + s * cube))) / slope if slope else 0.0
+    return min(max(s, 0.0), 1.0)

@@ -1,0 +1,115 @@
+"""Freezes every switch in the equations into a mode, and says when a mode stops being true.
+
+An integrator that steps across a switch may miss it altogether. With the modes frozen the
+equations are smooth; the run stops where a margin reaches zero, updates the modes, and goes on.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import casadi as ca
+
+from phsim.compiler.dynamics import Dynamics
+from phsim.compiler.tape import Rule, Tape, depends
+from phsim.core.symbols import column
+
+
+class Margin(NamedTuple):
+    """``value`` is positive while a mode holds; ``crossed`` is true once it no longer does."""
+
+    value: ca.SX
+    crossed: ca.SX
+    mode: int
+    strict: bool = False
+
+
+class Switches:
+    """The modes of a column of expressions.
+
+    Attributes
+    ----------
+    frozen
+        The expressions in terms of the modes.
+    modes, literals
+        A symbol for each mode, and its value given the modes before it.
+    equalities
+        For each test of equality, the modes of its two inequalities.
+    """
+
+    def __init__(self, dynamics: Dynamics, expressions: ca.SX) -> None:
+        self._dynamics = dynamics
+        self.modes: list[ca.SX] = []
+        self.literals: list[ca.SX] = []
+        self.margins: list[Margin] = []
+        self.equalities: list[tuple[int, int]] = []
+        rules: dict[int, Rule] = {
+            ca.OP_LT: lambda a, b: self._compare(a, b, strict=True),
+            ca.OP_LE: self._compare,
+            ca.OP_EQ: self._equal,
+            ca.OP_NE: lambda a, b: ca.logic_not(self._equal(a, b)),
+            ca.OP_SIGN: lambda a: (
+                self._compare(-a, ca.SX(0), strict=True) - self._compare(a, ca.SX(0), strict=True)
+            ),
+            ca.OP_FLOOR: self._floor,
+            ca.OP_CEIL: lambda a: -self._floor(-a),
+            ca.OP_FMOD: self._fmod,
+            ca.OP_REMAINDER: lambda a, b: a - b * self._floor(a / b + 0.5),
+        }
+        if expressions.numel() and ca.depends_on(expressions, dynamics.t):
+            # A kink in time alone can hide a triangular pulse between two steps.
+            rules[ca.OP_FABS] = lambda a: self._kink(-a, a, larger=True)
+            rules[ca.OP_FMAX] = lambda a, b: self._kink(a, b, larger=True)
+            rules[ca.OP_FMIN] = lambda a, b: self._kink(a, b, larger=False)
+        self.frozen = Tape(expressions).rewrite(rules)
+
+    def _new_mode(self, literal: ca.SX) -> ca.SX:
+        self.modes.append(ca.SX.sym(f"mode{len(self.modes)}"))
+        self.literals.append(literal)
+        return self.modes[-1]
+
+    def _compare(self, a: ca.SX, b: ca.SX, *, strict: bool = False) -> ca.SX:
+        literal = a < b if strict else a <= b
+        mode = self._new_mode(literal)
+        margin = Margin((2 * mode - 1) * (b - a), ca.ne(literal, mode), len(self.modes) - 1, strict)
+        self.margins.append(margin)
+        return mode
+
+    def _equal(self, a: ca.SX, b: ca.SX) -> ca.SX:
+        both = ca.logic_and(self._compare(a, b), self._compare(b, a))
+        self.equalities.append((len(self.modes) - 2, len(self.modes) - 1))
+        return both
+
+    def _floor(self, a: ca.SX) -> ca.SX:
+        mode, index = self._new_mode(ca.floor(a)), len(self.modes) - 1
+        finite = ca.fabs(mode) < 1e15
+        self.margins.append(Margin(a - mode, ca.logic_and(finite, a < mode), index))
+        self.margins.append(Margin(mode + 1 - a, ca.logic_and(finite, a >= mode + 1), index))
+        return mode
+
+    def _fmod(self, a: ca.SX, b: ca.SX) -> ca.SX:
+        sign = 2 * self._compare(ca.SX(0), a / b) - 1
+        return a - b * sign * self._floor(sign * a / b)
+
+    def _kink(self, a: ca.SX, b: ca.SX, *, larger: bool) -> ca.SX | None:
+        dynamics, both = self._dynamics, ca.vertcat(a, b)
+        if not ca.depends_on(both, dynamics.t) or any(
+            depends(both, ca.vertcat(dynamics.x, dynamics.z))
+        ):
+            return None
+        ordered = self._compare(a, b)
+        return ca.if_else(ordered, b, a) if larger else ca.if_else(ordered, a, b)
+
+    def monitor(self, pivot: ca.SX) -> int:
+        """Stop whenever `pivot` has halved since the last stop; a mode of zero turns that off."""
+        mode, index = self._new_mode(pivot), len(self.modes) - 1
+        value = ca.if_else(mode, pivot / mode - 0.5, 1.0)
+        self.margins.append(Margin(value, value < 0, index))
+        return index
+
+    def resolved(self) -> ca.SX:
+        """Return the value of every mode in terms of the dynamics' vector alone."""
+        if not self.modes:
+            return ca.SX(0, 1)
+        modes, literals = [column(self.modes)], [column(self.literals)]
+        return ca.substitute_inplace(modes, literals, [], False)[0][0]

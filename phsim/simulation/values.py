@@ -1,0 +1,164 @@
+"""Reads the ``values`` of a task: parameters, inputs, start values and doses."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+
+from phsim.compiler.dynamics import Dynamics
+from phsim.compiler.model import Model, label, resolve
+from phsim.compiler.tape import keys_in
+from phsim.core.errors import ModelError, listing
+from phsim.core.parser import canonical, unknown_name
+from phsim.core.records import Variable
+from phsim.core.schedule import Doses, Profile
+from phsim.core.symbols import check_within, is_number, number, split_key
+
+
+class Values(dict[Any, Any]):
+    """Values of which some came from a result.
+
+    Attributes
+    ----------
+    inherited
+        The names that came from the result. They yield to the others, and are skipped if the
+        model does not have them.
+    guesses
+        Values of algebraic unknowns, by name, from which to start solving for them.
+    """
+
+    inherited: frozenset[str] = frozenset()
+    guesses: Mapping[str, float] = {}
+
+    def __or__(self, overrides: Any) -> Values:  # type: ignore[override]
+        return merged(self, overrides)
+
+
+def merged(values: Mapping[Any, Any] | None, overrides: Mapping[Any, Any] | None) -> Values:
+    """Return `values` with `overrides` on top. Either may be a result point."""
+    first, second = _as_values(values), _as_values(overrides)
+    result = Values({**first, **second})
+    overridden = {name for name in second if isinstance(name, str)}
+    result.inherited = (first.inherited - overridden) | second.inherited
+    result.guesses = {**first.guesses, **second.guesses}
+    return result
+
+
+def _as_values(values: Any) -> Values:
+    if isinstance(values, Values):
+        return values
+    if hasattr(values, "_as_values"):
+        result: Values = values._as_values()
+        return result
+    if values is not None and not isinstance(values, Mapping):
+        raise ModelError(f"values must be a dict of names or a result's point, not {values!r}.")
+    return Values(values or {})
+
+
+@dataclass
+class Settings:
+    """Checked values, under the keys of their symbols. ``explicit`` starts must be honoured."""
+
+    numbers: dict[str, float] = field(default_factory=dict)
+    starts: dict[str, float] = field(default_factory=dict)
+    explicit: set[str] = field(default_factory=set)
+    schedules: dict[str, Profile] = field(default_factory=dict)
+    laws: dict[str, ca.SX] = field(default_factory=dict)
+    doses: dict[str, Doses] = field(default_factory=dict)
+    guesses: Mapping[str, float] = field(default_factory=dict)
+
+
+def read_values(model: Model, values: Mapping[Any, Any] | None) -> Settings:
+    """Sort and check `values`."""
+    given = _as_values(values)
+    settings = Settings(guesses=given.guesses)
+    known = settable(model.dynamics)
+    for name in given.inherited:
+        if (variable := known.get(name)) is not None and name in given:
+            held = variable.kind in ("parameter", "input")
+            (settings.numbers if held else settings.starts)[variable.symbol.name()] = given[name]
+    for name, value in given.items():
+        if not (isinstance(name, str) and name in given.inherited):
+            _read(model, settings, find_settable(model.dynamics, name), value)
+    return settings
+
+
+def settable(dynamics: Dynamics) -> dict[str, Variable]:
+    """Return all that ``values`` can set, by name."""
+
+    def collect() -> dict[str, Variable]:
+        flat, structure = dynamics.flat, dynamics.reduction.structure
+        found = {v.name: v for v in flat.variables if v.kind != "variable" or v.value is not None}
+        # A differentiated variable, or a derivative below the highest, is a state in effect.
+        for base, top in zip(structure.unknowns, structure.orders, strict=True):
+            for key in (base + "'" * order for order in range(top)):
+                name = flat.name_of(key)
+                if name not in found:
+                    hidden = Variable(name, "state", dynamics.symbols[key])
+                    found[name] = flat.by_key.get(key, hidden)
+        return found
+
+    return dynamics.cached("settable", collect)
+
+
+def find_settable(dynamics: Dynamics, name: object) -> Variable:
+    """Return the parameter, input, state or impulse that a name or symbol stands for."""
+    known, flat = settable(dynamics), dynamics.flat
+    if not isinstance(name, str):
+        if not isinstance(name, ca.SX):
+            raise ModelError(f"Values are given by name, not by {name!r}.")
+        name = label(dynamics, resolve(dynamics, name))
+    found = known.get(name) or known.get(name := canonical(name))
+    if found is not None:
+        return found
+    impulses = [v for v in flat.variables if v.kind == "impulse" and v.owner == name]
+    if len(impulses) == 1:
+        return impulses[0]
+    if name not in flat.names:
+        raise unknown_name(name, known)
+    sources = [
+        flat.name_of(split_key(key)[0]) for key in keys_in(dynamics.expand(flat.names[name]))
+    ]
+    sources = [source for source in sources if source in known]
+    advice = f" It follows from {listing(sources, most=5)}; set that instead." if sources else ""
+    raise ModelError(
+        f"'{name}' cannot be set: it is not a parameter, an input or a start value.{advice}"
+    )
+
+
+def _read(model: Model, settings: Settings, variable: Variable, value: Any) -> None:
+    key, what = variable.symbol.name(), f"'{variable.name}'"
+    if variable.kind == "impulse":
+        if not isinstance(value, Doses):
+            raise ModelError(f"'{variable.owner}' takes ph.Doses(times, volumes), not {value!r}.")
+        settings.doses[key] = _in_model_units(model, variable, value)
+    elif variable.kind == "input" and isinstance(value, Profile):
+        schedule = settings.schedules[key] = _in_model_units(model, variable, value)
+        for extreme in (schedule.values.min(), schedule.values.max()):
+            check_within(extreme, variable.bounds, f"A value in the schedule of {what}")
+        settings.numbers.pop(key, None)
+    elif variable.kind == "input" and isinstance(value, str | ca.SX) and not is_number(value):
+        settings.laws[key] = model.resolve(value)
+        settings.numbers.pop(key, None)
+    elif isinstance(value, Profile):
+        raise ModelError(
+            f"{what} is a {variable.kind}, but only an input can follow a schedule. "
+            "Declare it with input() and pass that symbol to the component."
+        )
+    elif variable.kind in ("parameter", "input"):
+        settings.numbers[key] = number(value, what)
+        check_within(settings.numbers[key], variable.bounds, what)
+    else:
+        start = settings.starts[key] = number(value, what)
+        settings.explicit.add(key)
+        # The end of one run, with its round-off below zero, may start the next.
+        check_within(0.0 if -1e-9 < start < 0 else start, variable.bounds, what)
+
+
+def _in_model_units(model: Model, variable: Variable, value: Any) -> Any:
+    from phsim.tables.logs import in_model_units
+
+    return in_model_units(value, variable.unit, model.time_unit, f"'{variable.name}'")
