@@ -18,9 +18,9 @@ from phsim.components.arguments import (
     required,
     thermal_energy,
 )
-from phsim.core.arithmetic import add, divide, multiply, negate, subtract, total
+from phsim.core.arithmetic import ZERO, add, divide, multiply, negate, subtract, total
 from phsim.core.component import Component
-from phsim.core.maths import der, if_positive
+from phsim.core.maths import der
 from phsim.core.ports import Port
 from phsim.core.symbols import Expression, expression
 
@@ -32,7 +32,9 @@ def logarithm(value: ca.SX) -> ca.SX:
 
 def mixing(amount: ca.SX, concentration: ca.SX) -> ca.SX:
     """Return n (ln c - 1), the free energy of dilution over RT, which is zero at c = 0."""
-    return subtract(if_positive(concentration, multiply(amount, logarithm(concentration))), amount)
+    present = ca.SX.binary(ca.OP_FMAX, concentration, ZERO)
+    term = multiply(amount, logarithm(concentration))
+    return subtract(ca.SX.binary(ca.OP_IF_ELSE_ZERO, present, term), amount)
 
 
 class Ce(Component):

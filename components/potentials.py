@@ -12,6 +12,8 @@ from phsim.core.arithmetic import ZERO, divide, multiply, subtract
 
 # Stoichiometric coefficients are of order one, so anything below this is round-off.
 _NEGLIGIBLE = 1e-9
+# A pivot much smaller than the rest of its row would magnify that round-off.
+_PIVOT_THRESHOLD = 0.05
 
 
 class Equilibrium(NamedTuple):
@@ -64,7 +66,9 @@ def solve_potentials(
         if not row.terms:
             continue
         # The least used species makes the least fill; of equals, take the last product.
-        pivot = min(reversed(row.terms), key=lambda name: len(users[name]))
+        smallest = _PIVOT_THRESHOLD * max(map(abs, row.terms.values()))
+        sound = [name for name in reversed(row.terms) if abs(row.terms[name]) >= smallest]
+        pivot = min(sound, key=lambda name: len(users[name]))
         scale = row.terms.pop(pivot)
         row = _Row({name: c / scale for name, c in row.terms.items()}, divide(row.value, scale))
         changed = [user for user in users.pop(pivot) if pivot in solved[user].terms]

@@ -9,8 +9,8 @@ from phsim.core.errors import ModelError
 
 _LONGEST = 100_000
 _ARROW = re.compile(r"<=>|<->|-->|->|=>|=|→|⇌")
-# A plus that ends a name, as in NAD+, has no other name after it.
-_PLUS = re.compile(r"\+(?=\s*[^\s+])")
+# A plus between terms: not one that ends a name, as in NAD+, nor that of a count like 1e+2.
+_PLUS = re.compile(r"\+(?=\s*[^\s+])(?!(?<=\d[eE]\+)\d)")
 _COUNT = r"\d+/[1-9]\d*|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2}(?=[\s*]))?"
 _TERM = re.compile(rf"(?:(?P<count>{_COUNT})\s*\*?\s*)?(?P<name>[^\s<>=*/+.-][^\s<>=*]*)")
 _NOTHING = ("", "0", "∅")

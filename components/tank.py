@@ -238,7 +238,6 @@ class Tank(Component):
 
     def assemble(self, inside: Component, wiring: Wiring) -> None:
         """Write the potentials, which depend on the reactions that are connected."""
-        wiring.host(self._bundle)
         thermal = self._properties is not None
         stored = []
         for key, port in self._species_ports.items():
