@@ -1,4 +1,4 @@
-"""The elements of a chemical bond graph, after Oster, Perelson and Katchalsky (1973).
+"""The elements of a chemical bond graph, after Oster and Perelson (1974).
 
 The effort is a chemical potential and the flow an amount per time. Mixtures are ideal and
 isothermal. ``rt`` is the gas constant times the temperature. It must be the same for elements
@@ -100,7 +100,8 @@ class Clamp(Component):
     concentration
         A number, or an expression that modulates it.
     potential, rt
-        The standard potential and RT, both energy per amount.
+        The standard potential and RT, both energy per amount. To hold a species of a tank at
+        `concentration`, give the tank's own: ``tank.mu0.S``, and ``tank.rt`` if it has one.
     """
 
     def __init__(

@@ -30,19 +30,27 @@ def _check_one_law(name: str, constant: str, value: object, option: str, law: ob
 
 
 def _store(
-    part: Component, state: ca.SX, constant: str, value: Expression | None, energy: Energy | None
-) -> ca.SX:
-    """Declare the energy that `part` stores, and return its derivative by `state`."""
-    _check_one_law(part.name, constant, value, "energy", energy)
+    part: Component,
+    state: ca.SX,
+    constant: tuple[str, Expression | None],
+    energy: Energy | None,
+    *,
+    integrates: ca.SX,
+    gives: ca.SX,
+) -> None:
+    """Make `state` the integral of one port variable, and the energy's slope the other."""
+    option, value = constant
+    _check_one_law(part.name, option, value, "energy", energy)
     if energy is not None:
         stored = expression(energy(state), f"The energy of '{part.name}'")
         slope = ca.densify(ca.gradient(stored, state))
     else:
         assert value is not None
-        slope = divide(state, positive(part, constant, value))
+        slope = divide(state, positive(part, option, value))
         stored = multiply(0.5, multiply(state, slope))
+    part.equation(gives, slope)
+    part.equation(der(state), integrates)
     part.stores(part.output("energy", stored))
-    return slope
 
 
 class C(Component):
@@ -75,8 +83,9 @@ class C(Component):
         super().__init__(name)
         port = self.add_port("port", domain)
         q = self.state("q", initial)
-        self.equation(port.effort, _store(self, q, "capacitance", capacitance, energy))
-        self.equation(der(q), port.flow)
+        _store(
+            self, q, ("capacitance", capacitance), energy, integrates=port.flow, gives=port.effort
+        )
 
 
 class I(Component):  # noqa: E742
@@ -109,8 +118,7 @@ class I(Component):  # noqa: E742
         super().__init__(name)
         port = self.add_port("port", domain)
         p = self.state("p", initial)
-        self.equation(port.flow, _store(self, p, "inertance", inertance, energy))
-        self.equation(der(p), port.effort)
+        _store(self, p, ("inertance", inertance), energy, integrates=port.effort, gives=port.flow)
 
 
 class R(Component):

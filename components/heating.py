@@ -171,7 +171,7 @@ class HeatExchanger(Component):
                 f"cells= of '{name}' must be a whole number from 1 to {_MOST_CELLS:,}, "
                 f"not {cells!r}."
             )
-        self._unit = unit
+        self._unit: str | None = unit
         self._productions: list[ca.SX] = []
         numbers_along = range(1, cells + 1)
         hot = self._side("hot", hot_inlet, hot_rate, hot_capacity, numbers_along)

@@ -111,6 +111,7 @@ class Reaction(TankPart):
 
     def _log_constant(self) -> ca.SX:
         """Return ln(forward / reverse)."""
+        assert self._forward is not None and self._reverse is not None
         forward, reverse = (
             logarithm(ca.SX.binary(ca.OP_FMAX, constant, _SMALLEST_CONSTANT))
             for constant in (self._forward, self._reverse)

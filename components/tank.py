@@ -37,7 +37,7 @@ class Tank(Component):
 
     Its states are the amounts ``n.S``, the ``volume`` and, if it has a temperature, the
     ``energy``. Each changes by the flows into its ports. ``c.S = n.S / volume`` and
-    ``mu.S = potential + RT ln c.S``. Volumes add, pressure does no work, and the walls hold no
+    ``mu.S = mu0.S + RT ln c.S``. Volumes add, pressure does no work, and the walls hold no
     heat. A run ends with an error if the tank runs dry.
 
     ``port`` takes feeds, reactions and the like. Its members take single elements:
@@ -62,8 +62,8 @@ class Tank(Component):
         A unit of concentration such as ``"g/L"``, or a dict with units for species,
         ``"volume"``, ``"temperature"`` and ``"energy"``.
     potentials
-        Standard potentials, per amount. Those left out follow from the constants of reversible
-        mass-action reactions, or else are zero.
+        Standard potentials ``mu0.S``, per amount. Those left out follow from the constants of
+        reversible mass-action reactions, or else are zero.
     rt
         RT of a tank with no temperature; 1 by default.
     enthalpies, entropies, heat_capacities
@@ -123,6 +123,7 @@ class Tank(Component):
         )
         self._c: dict[str, ca.SX] = {}
         self._n: dict[str, ca.SX] = {}
+        self._mu0: dict[str, ca.SX] = {}
         self._species_ports: dict[str, Port] = {}
         for key, start in starts.items():
             c = self._c[key] = self.variable(
@@ -138,6 +139,7 @@ class Tank(Component):
             port = self.add_port(f"species.{key}", "chemical", bundle=self._bundle)
             self._species_ports[key] = port
             self.output(f"mu.{key}", port.effort)
+            self._mu0[key] = self.variable(f"mu0.{key}")
 
     def _property(self, option: str, values: Any, **more: Any) -> dict[str, ca.SX]:
         declared = species_arguments(self, option, values, **more)
@@ -243,6 +245,7 @@ class Tank(Component):
         for key, port in self._species_ports.items():
             n, c = self._n[key], self._c[key]
             standard = self._standard_potential(key, wiring)
+            inside.equation(self._mu0[key], standard)
             inside.equation(port.effort, add(standard, multiply(self._rt, logarithm(c))))
             stored.append(add(multiply(n, standard), multiply(self._rt, mixing(n, c))))
             h = self._species_bonds[key].effort if thermal else None

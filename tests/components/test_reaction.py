@@ -122,6 +122,16 @@ def test_a_chemical_bond_graph_is_mass_action_from_zero(rt, in_tank):
     assert ph.simulate(m.compile(), T)[product] == pytest.approx(expected, abs=1e-6)
 
 
+def test_a_clamp_holds_a_species_of_a_tank_whatever_its_standard_potential():
+    tank = Tank("tank", 2.0, {"A": 1.2, "B": 0.4})
+    m = system(tank, Reaction("r", "A = B", MassAction(2.0, 1.0)))
+    m.connect(tank.port.species.B, m.add(Clamp("held", 0.4, potential=tank.mu0.B)))
+    run = ph.simulate(m.compile(), T)
+    assert run["tank.c.B"] == pytest.approx(0.4)
+    assert run["tank.c.A"] == pytest.approx(0.2 + np.exp(-2 * T), rel=1e-6)
+    assert run["held.flow"] == pytest.approx(-4 * np.exp(-2 * T), rel=1e-5)
+
+
 def test_a_rate_law_that_drives_a_species_below_zero_names_both():
     model = system(Tank("vat", 1.0, {"S": 1.0}), Reaction("upkeep", "S ->", 1.0)).compile()
     with pytest.warns(ph.PhsimWarning, match="'upkeep' drives 'vat.c.S' below zero"):

@@ -4,9 +4,11 @@ from scipy.linalg import expm
 
 import phsim as ph
 from phsim.components import (
+    Conduction,
     Dose,
     Evaporation,
     Feed,
+    HeatCapacity,
     Heater,
     HeatExchanger,
     Jacket,
@@ -14,6 +16,7 @@ from phsim.components import (
     Pump,
     Reaction,
     Sample,
+    Se,
     Tank,
 )
 from phsim.components.kinetics import GAS_CONSTANT, MassAction, arrhenius
@@ -103,6 +106,16 @@ def test_an_exchanger_cools_a_tank_through_an_external_loop():
     loop = m.add(HeatExchanger("hx", 9.0, hot_inlet=m.tank.temperature, cold_inlet=290.0, **sides))
     m.connect(m.tank, m.add(Heater("loop", loop.hot_rate * (loop.hot_outlet - loop.hot_inlet))))
     assert ph.simulate(m.compile(), 100.0).final["tank.temperature"] == pytest.approx(290)
+
+
+def test_walls_in_series_add_their_resistances():
+    m = ph.System("walls")
+    inner, outer = m.add(Conduction("inner", 3.0)), m.add(Conduction("outer", 1.5))
+    m.connect(m.add(HeatCapacity("body", 2.0, 400.0)), inner.port1)
+    m.connect(inner.port2, outer.port1)
+    m.connect(outer.port2, m.add(Se("room", 300.0)))
+    run = ph.simulate(m.compile(), T)
+    assert run["body.temperature"] == pytest.approx(300 + 100 * np.exp(-T / 2))
 
 
 def test_cooling_to_absolute_zero_is_an_error():
