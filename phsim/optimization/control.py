@@ -1,0 +1,89 @@
+"""What a pump, or any other input, is able to do."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from phsim.core.errors import ModelError
+from phsim.core.schedule import increasing_times
+from phsim.core.symbols import checked_bounds, number
+
+MOST_PIECES = 2000
+
+
+class Control:
+    """The range of an input that ``ph.optimize`` chooses, and the shapes it may take.
+
+    With none of the keywords the optimiser picks the number of steps and their times.
+
+    Parameters
+    ----------
+    lo, hi
+        The range. None means the bound that the input was declared with, if any.
+    pieces
+        The number of set-points, or of straight segments if the profile is linear. The optimiser
+        places the switching times.
+    times
+        Fixed switching times, in place of `pieces`.
+    ramp
+        The largest change per unit of time. For steps this is the change divided by the time
+        since the previous step.
+    start
+        The input is zero before this time, whatever its range.
+    kind
+        ``"step"``, or ``"linear"`` for a continuous profile.
+    """
+
+    def __init__(
+        self,
+        lo: float | None,
+        hi: float | None,
+        *,
+        pieces: int | None = None,
+        times: ArrayLike | None = None,
+        ramp: float | None = None,
+        start: float | None = None,
+        kind: Literal["step", "linear"] = "step",
+    ) -> None:
+        self.lo, self.hi = checked_bounds((lo, hi), "a control")
+        if pieces is not None and (
+            isinstance(pieces, bool)
+            or not isinstance(pieces, numbers.Integral)
+            or not 1 <= pieces <= MOST_PIECES
+        ):
+            raise ModelError(
+                f"pieces= of a control must be a whole number from 1 to {MOST_PIECES}, "
+                f"not {pieces!r}."
+            )
+        self.pieces = None if pieces is None else int(pieces)
+        self.times = None if times is None else increasing_times(times, "A control's times")
+        if self.times is not None and pieces is not None:
+            raise ModelError("A control takes pieces= or times=, not both.")
+        if self.times is not None and len(self.times) > MOST_PIECES:
+            raise ModelError(f"A control has {len(self.times)} times; the most is {MOST_PIECES}.")
+        self.ramp = None if ramp is None else number(ramp, "ramp= of a control")
+        if self.ramp is not None and self.ramp <= 0:
+            raise ModelError(
+                f"ramp= of a control is {self.ramp:g}, but it must be positive. "
+                "For a constant, use pieces=1."
+            )
+        self.start = None if start is None else number(start, "start= of a control")
+        if kind not in ("step", "linear"):
+            raise ModelError(f"A control's kind must be 'step' or 'linear', not {kind!r}.")
+        self.kind = kind
+
+    def __repr__(self) -> str:
+        options = {
+            "pieces": self.pieces,
+            "times": None if self.times is None else self.times.tolist(),
+            "ramp": self.ramp,
+            "start": self.start,
+            "kind": None if self.kind == "step" else self.kind,
+        }
+        given = "".join(
+            f", {name}={value!r}" for name, value in options.items() if value is not None
+        )
+        return f"Control({self.lo}, {self.hi}{given})"

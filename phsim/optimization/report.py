@@ -1,0 +1,157 @@
+"""Shows an optimum as text, as a figure and as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from phsim.core.files import FilePath
+from phsim.optimization.findings import Arc
+from phsim.plotting.figures import Figure
+from phsim.plotting.series import Curve, Panel, plot_panels
+from phsim.simulation.presentation import state_names
+from phsim.tables.writing import heading, write_csv
+
+if TYPE_CHECKING:
+    from phsim.optimization.optimum import Optimum
+
+_MOST_ARCS = 12
+_MOST_PANELS = 10
+_ARC_WORDS = {
+    "lower": "at its lower bound",
+    "upper": "at its upper bound",
+    "off": "off",
+    "ramp": "at its ramp limit",
+    "singular": "between its bounds (singular)",
+}
+
+
+def _with_unit(value: float, unit: str | None, digits: int = 6) -> str:
+    return f"{value:.{digits}g} {unit or ''}".strip()
+
+
+def _headline(best: Optimum) -> str:
+    problem = best._problem
+    count = len(problem.scenarios)
+    over = f" ({problem.aggregate} of {count} scenarios)" if count > 1 else ""
+    return (
+        f"{problem.objective.label} = {_with_unit(best.objective, problem.objective.unit, 7)}{over}"
+    )
+
+
+def describe(best: Optimum) -> str:
+    """Return the objective, the arcs and the shadow prices as lines of text."""
+    problem = best._problem
+    word = ("Maximum" if problem.sense < 0 else "Minimum") if best.converged else "Best found"
+    lines = [
+        f"{word} for '{problem.model.name}': {_headline(best)}",
+        f"  final time {_with_unit(best.final_time, problem.model.time_unit)}, "
+        f"violation {best.violation:.2g}",
+        *(f"  {d.name} = {_with_unit(best.parameters[d.name], d.unit)}" for d in problem.decisions),
+    ]
+    for name, schedule in best.controls.items():
+        count, arcs = len(schedule.times), best.arcs[name]
+        lines.append(f"{heading(name, schedule.unit)}, {count} set-point{'s' * (count > 1)}:")
+        lines += [_arc_line(arc) for arc in arcs[:_MOST_ARCS]]
+        lines += [f"  and {len(arcs) - _MOST_ARCS} more arcs"] * (len(arcs) > _MOST_ARCS)
+    if best.shadow_prices:
+        width = max(map(len, best.shadow_prices))
+        lines.append("Active limits, with the change in the objective per unit rise of each:")
+        lines += [f"  {label:{width}}  {price:+.4g}" for label, price in best.shadow_prices.items()]
+    return "\n".join(lines)
+
+
+def _arc_line(arc: Arc) -> str:
+    return f"  {arc.start:8.5g} to {arc.end:<8.5g} {_ARC_WORDS.get(arc.kind, f'holds {arc.limit}')}"
+
+
+def compare(best: Optimum) -> list[str]:
+    """Return a line for each simple plan that the optimum is measured against."""
+    return [
+        f"No {name} plan was found that keeps the limits."
+        if other is None
+        else f"Gain over the best {name} plan ({other.objective:.7g}): {100 * other.gain:.3g} %"
+        for name, other in best.baselines.items()
+    ]
+
+
+def draw(best: Optimum, quantities: Sequence[Any]) -> Figure:
+    """Draw the controls, then the quantities, with each active limit on its own quantity."""
+    problem, model = best._problem, best._problem.model
+    panels = []
+    for control in problem.controls:
+        schedule = best.controls[control.name]
+        times = np.append(schedule.times, best.final_time)
+        curve = Curve(
+            times, schedule(times), kind="steps" if schedule.kind == "step" else "line", colour=1
+        )
+        kinds = {arc.kind for arc in best.arcs[control.name]}
+        limits = [(control.upper, f"at most {control.upper:g}")] * ("upper" in kinds)
+        limits += [(control.lower, f"at least {control.lower:g}")] * (
+            "lower" in kinds and control.lower != 0
+        )
+        panels.append(Panel(heading(control.name, control.unit), [curve], limits))
+
+    active = [problem.limits[hold.index] for hold in best._holds if hold.index is not None]
+    shown = {model.label(quantity): quantity for quantity in quantities}
+    if not quantities:
+        room = max(_MOST_PANELS - len(panels) - len(active), 2)
+        shown = {name: name for name in _main_states(best)[:room]}
+        shown |= {limit.quantity.label: limit.quantity.expression for limit in active}
+    for label, quantity in shown.items():
+        lines = [
+            (
+                limit.bound,
+                ("equal to", "at most", "at least")[limit.side]
+                + f" {limit.bound:g}"
+                + " at the end" * limit.terminal,
+            )
+            for limit in active
+            if limit.quantity.label == label
+        ]
+        panels.append(Panel(heading(label, model.unit(quantity)), [_curve(best, quantity)], lines))
+    title = f"{model.name}: {_headline(best)}"
+    return plot_panels(panels, heading("time", model.time_unit), title)
+
+
+def _main_states(best: Optimum) -> list[str]:
+    """Return the states, less the running totals that nothing depends on, such as a feed's."""
+    problem = best._problem
+    idle = set(problem.model.states) - set(problem.unknowns[0])
+    totals = {
+        name for name in problem.model.states if name.endswith(".total") or ".totals." in name
+    }
+    names = state_names(problem.model.dynamics)
+    return sorted((name for name in names if name not in totals), key=idle.__contains__) or names
+
+
+def _curve(best: Optimum, quantity: Any) -> Curve:
+    times, values = best.run._curve(quantity)
+    if len(best.runs) == 1:
+        return Curve(times, values)
+    others = [np.interp(times, *run._curve(quantity)) for run in best.runs]
+    return Curve(times, values, band=(np.min(others, axis=0), np.max(others, axis=0)))
+
+
+def write_plan(best: Optimum, path: FilePath) -> None:
+    """Write the controls at every switching time, and the scalar decisions."""
+    problem, schedules = best._problem, best.controls
+    times = np.unique(
+        np.concatenate(
+            [[problem.start_time, best.final_time], *(s.times for s in schedules.values())]
+        )
+    )
+    headings = [heading("time", problem.model.time_unit)]
+    headings += [
+        heading(lever.name, lever.unit) for lever in (*problem.controls, *problem.decisions)
+    ]
+    columns: list[Any] = [times, *(schedule(times) for schedule in schedules.values())]
+    columns += [np.full(len(times), value) for value in best.parameters.values()]
+    if schedules and all(schedule.kind == "linear" for schedule in schedules.values()):
+        from phsim.tables.schedule import _KIND_COLUMN
+
+        headings.append(_KIND_COLUMN)
+        columns.append(["ramp"] * (len(times) - 1) + ["hold"])
+    write_csv(path, headings, columns)

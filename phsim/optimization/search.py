@@ -1,0 +1,216 @@
+"""The recipe that leads from a guess to a checked optimum. One recipe serves every problem.
+
+1. Sketch: solve roughly on even intervals, with the controls held smooth and kinks well rounded.
+   Then let the intervals stretch, a few times over, which places the switching times.
+2. Refine: halve intervals, cut inaccurate elements and sharpen kinks, until the simulated cost
+   settles.
+3. Polish: freeze the times, and step back from the limits by as much as the simulation overshoots.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from phsim.optimization.clock import Clock
+from phsim.optimization.guess import Trial
+from phsim.optimization.nlp import Floats
+from phsim.optimization.plan import Estimate
+from phsim.optimization.problem import Problem
+from phsim.optimization.refinement import crossed, finer_controls, finer_elements, sharper_switches
+from phsim.optimization.replay import violation
+from phsim.optimization.scaling import Scaler, natural_ranges
+from phsim.optimization.settings import Settings
+from phsim.optimization.solving import Attempt, solve_finely, solve_quickly, solve_roughly
+
+FEASIBLE = 1e-6
+"""The relative violation below which a plan counts as keeping its limits."""
+COARSE = 1e-3
+"""From this tolerance up, a sketch's intervals are enough."""
+_ROUNDINGS = (1e-2, 2e-3, 4e-4, 1e-4)
+_STRETCHES = 4
+_HALVINGS = 3
+_ROUNDS = 8
+_POLISHES = 7
+# Effort is iterations times variables. Past this much, only larger gains are worth a finer mesh.
+_PATIENCE = 1.2e6
+
+
+class Search:
+    """Improves estimates of one problem, and remembers the best plan that has been checked.
+
+    Attributes
+    ----------
+    best
+        The checked attempt that keeps the limits best and, of those, costs least.
+    ranges
+        The bounds that the states are kept within.
+    elastic
+        Whether the violation of the limits is minimised, in place of the cost.
+    """
+
+    def __init__(
+        self, problem: Problem, trials: Sequence[Trial], tolerance: float, clock: Clock
+    ) -> None:
+        self.problem, self.tolerance, self.clock = problem, tolerance, clock
+        self.scaler = Scaler(problem, trials)
+        self.ranges = natural_ranges(problem, [trial.estimate for trial in trials])
+        self.best: Attempt | None = None
+        self.elastic = False
+        self._accuracy = min(max(tolerance, 1e-7), 1e-3)
+
+    def violation(self, excess: Floats) -> float:
+        """Return the worst excess, in the reported measure or relative to size if that is more."""
+        relative = (excess / self.scaler.tolerances).max(initial=0.0)
+        return max(violation(self.problem, excess), float(relative))
+
+    def _settings(self, estimate: Estimate, rounding: float, firmness: float) -> Settings:
+        """Return settings whose penalties, relative to the cost, go with `firmness`."""
+        return Settings(
+            self.scaler.scales(estimate),
+            self.ranges,
+            rounding,
+            smoothness=firmness,
+            evenness=max(firmness, 1e-5),
+            haste=0.0 if self.elastic else min(30 * firmness, 1e-2),
+            keep_jumps=True,
+            stretch=True,
+            elastic=self.elastic,
+        )
+
+    def sketch(self, start: Estimate, variant: int = 0) -> Attempt:
+        """Find the shape of a plan, from a distant guess; variants go by different routes."""
+        problem, clock = self.problem, self.clock
+        clock.check("finding the shape of the plan")
+        settings = self._settings(start, 3e-2, 1e-3)._replace(keep_jumps=False, stretch=False)
+        best = attempt = solve_roughly(problem, start, settings, clock, variant)
+        for count in range(_STRETCHES):
+            if not attempt.sound or (count > 1 and not best.promising):
+                break
+            self._remember(attempt)
+            self._report(attempt, "placing the switching times")
+            estimate = finer_elements(attempt.estimate, attempt.errors, 1e-3)
+            plan = crossed(problem, estimate.plan) or sharper_switches(problem, estimate.plan)
+            estimate = estimate._replace(plan=plan or estimate.plan)
+            settings = self._settings(estimate, _ROUNDINGS[0], 1e-4)
+            after = solve_quickly(problem, estimate, settings, clock, variant)
+            settled = after.solution.converged and after.gain_over(attempt) < max(
+                self.tolerance, 1e-3
+            )
+            hopeless = after.hopeless and attempt.hopeless
+            attempt = after
+            best = after if after.sound and after.beats(best, 1e-4) else best
+            if settled or hopeless:
+                break
+        self._remember(best)
+        return best
+
+    def refine(self, attempt: Attempt) -> Attempt:
+        """Refine a sketch until the simulated cost stops improving, and return the best attempt."""
+        problem, best = self.problem, None
+        gain, tidied = math.inf, self.tolerance >= COARSE
+        for stage in range(1, _ROUNDS):
+            wanted = self.tolerance * (10 if self.clock.effort > _PATIENCE else 1)
+            moved = crossed(problem, attempt.estimate.plan)
+            sharpened = sharper_switches(problem, attempt.estimate.plan)
+            rounding = max(_ROUNDINGS[min(stage, len(_ROUNDINGS) - 1)], min(wanted, _ROUNDINGS[0]))
+            rounded = rounding < attempt.settings.rounding and attempt.settings.scales.kinks.any()
+            if gain < wanted and not rounded:
+                if tidied or not (moved or sharpened):
+                    break
+                tidied = True
+            self._report(attempt, "refining")
+            self._recheck_floors(attempt)
+            estimate = finer_elements(attempt.estimate, attempt.errors, self._accuracy)
+            plan = moved or sharpened or estimate.plan
+            if stage <= _HALVINGS and gain >= wanted and self.tolerance < COARSE and not moved:
+                plan = finer_controls(problem, plan, 0.0 if stage == 1 else 0.01)
+            estimate = estimate._replace(plan=plan)
+            settings = self._settings(estimate, rounding, 3e-6)
+            after = solve_finely(problem, estimate, settings, self.clock)
+            if not after.usable:
+                break
+            self._remember(after)
+            gain, attempt = after.gain_over(attempt), after
+            best = after if best is None or after.beats(best, self.tolerance / 10) else best
+            if self.elastic and self.violation(after.excess) < 1e-4:
+                break
+        return best or attempt
+
+    def polish(self, attempt: Attempt) -> None:
+        """Make the program agree with the simulation, and the simulation keep the limits."""
+        accuracy, safety = self._accuracy, FEASIBLE / 100
+        for count in range(_POLISHES):
+            scales = attempt.settings.scales
+            mismatch = abs(attempt.cost - attempt.estimate.cost) / scales.cost
+            margins = None if attempt.verdicts is None else self._overshoot(attempt)
+            if margins is not None:
+                mismatch += float(np.abs(attempt.limit_prices * margins).sum()) / scales.cost
+            accurate = mismatch < self.tolerance
+            feasible = self.violation(attempt.excess) <= FEASIBLE
+            if feasible and attempt.solution.converged and (accurate or count >= 3):
+                break
+            self._report(attempt, "checking")
+            estimate, rounding = attempt.estimate, attempt.settings.rounding
+            if not accurate and (count < 3 or margins is None):
+                largest = max(error.max() for error in attempt.errors)
+                accuracy = max(min(accuracy, largest / 10), 1e-8)
+                estimate = finer_elements(estimate, attempt.errors, accuracy)
+                rounding = max(rounding / 3, 1e-6)
+                margins = None if count == 0 else margins
+            if margins is not None:
+                sides = np.array([limit.side for limit in self.problem.limits])
+                margins += safety * scales.limits * ((attempt.excess > 0) & (sides != 0))
+                safety *= 4
+            settings = attempt.settings._replace(
+                stretch=False,
+                margins=None if margins is None else (attempt.knots, margins),
+                rounding=rounding,
+            )
+            after = solve_finely(self.problem, estimate, settings, self.clock, 1e-7)
+            if not after.usable:
+                break
+            self._remember(attempt := after)
+
+    def _overshoot(self, attempt: Attempt) -> Floats:
+        """Return by how much the simulation exceeds the program's view of each limit."""
+        assert attempt.verdicts is not None
+        peaks = np.array([verdict.peaks(attempt.knots) for verdict in attempt.verdicts])
+        predicted = attempt.predicted_peaks
+        known = np.isfinite(peaks) & np.isfinite(predicted)
+        over = np.subtract(peaks, predicted, out=np.zeros(peaks.shape), where=known)
+        equal = np.array([limit.side == 0 for limit in self.problem.limits], dtype=bool)
+        return np.where(equal, over, over.clip(0))
+
+    def _recheck_floors(self, attempt: Attempt) -> None:
+        """Drop a floor at zero that holds the solution back, if the state can pass it after all."""
+        scales = attempt.settings.scales
+        assumed = (self.ranges[0] != self.problem.plant.ranges[0])[: len(scales.x)]
+        pressure = sum(
+            np.abs(attempt.solution.bound_prices[track.x[:, 1:]]).sum(axis=(0, 1))
+            for track in attempt.transcription.tracks
+        )
+        if (assumed & (pressure * scales.x > 1e-3 * scales.cost)).any():
+            floors = natural_ranges(self.problem, [attempt.estimate])[0]
+            self.ranges = np.array([np.minimum(self.ranges[0], floors), self.ranges[1]])
+
+    def _remember(self, attempt: Attempt) -> None:
+        if self.elastic or not (attempt.sound and math.isfinite(attempt.cost)):
+            return
+        if self.best is None or self._rank(attempt) < self._rank(self.best):
+            self.best = attempt
+
+    def _rank(self, attempt: Attempt) -> tuple[float, float]:
+        # Of plans that are as good as each other, the later has the finer mesh.
+        doubts = 0.1 * (attempt is self.best) + (not attempt.finished)
+        handicap = doubts * self.tolerance * attempt.settings.scales.cost
+        return max(self.violation(attempt.excess), FEASIBLE), attempt.cost + handicap
+
+    def _report(self, attempt: Attempt, activity: str) -> None:
+        if self.elastic:
+            self.clock.check("looking for a plan that keeps the limits")
+        else:
+            objective = self.problem.sense * attempt.cost
+            self.clock.check(f"{activity}: {objective:.7g} on {len(attempt.knots) - 1} intervals")

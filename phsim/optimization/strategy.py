@@ -1,0 +1,258 @@
+"""Chooses where searches start, and what to do when one fails."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+
+from phsim.core.errors import ModelError, PhsimWarning, SolveError
+from phsim.core.schedule import Profile
+from phsim.optimization.clock import Clock, OutOfTime
+from phsim.optimization.guess import Trial, first_trials, random_plan, simple_plan, try_plan
+from phsim.optimization.infeasibility import check_start, clash
+from phsim.optimization.mesh import window_of, windows
+from phsim.optimization.pieces import coarsened, relaxed
+from phsim.optimization.plan import Estimate, Plan
+from phsim.optimization.problem import Problem
+from phsim.optimization.search import COARSE, Search
+from phsim.optimization.solving import Attempt
+
+_USUAL_STARTS = 3
+_AGREEMENT = 3e-4
+# Effort is iterations times variables. Past this much, a further start is not tried unasked.
+_CURIOSITY = 3e5
+_TOLERATED = 1e-5
+
+
+class Options(NamedTuple):
+    """How hard to search; see ``optimize``."""
+
+    tolerance: float = 1e-4
+    starts: int | None = None
+    seed: int = 0
+    executor: Executor | None = None
+
+
+class Outcome(NamedTuple):
+    """The best plan, and what the user should be warned of."""
+
+    attempt: Attempt
+    caveat: str | None = None
+
+
+@contextlib.contextmanager
+def _hushed() -> Iterator[None]:
+    """Plans that are only tried may overflow or trip advisory checks; the last is run again."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", PhsimWarning)
+        yield
+
+
+def find_plan(problem: Problem, options: Options, clock: Clock) -> Outcome:
+    """Return a checked optimum, or raise an error that says why there is none."""
+    search = None
+    with _hushed():
+        try:
+            trials = first_trials(problem, clock).ranked()
+            search = Search(problem, trials, options.tolerance, clock)
+            check_start(problem, trials[0], search.scaler.tolerances)
+            return _pursue(search, trials, options)
+        except OutOfTime:
+            if search and search.best and _keeps_limits(search, search.best):
+                caveat = (
+                    "The time limit passed. The plan keeps the limits, but may not be the best."
+                )
+                return Outcome(search.best, caveat)
+            raise SolveError(
+                "The time limit passed before a plan was found that keeps the limits. Raise "
+                "time_limit, or ask for less with tolerance=1e-3."
+            ) from None
+
+
+def _keeps_limits(search: Search, attempt: Attempt) -> bool:
+    sizes = np.maximum(search.scaler.tolerances, 1e-2 * attempt.settings.scales.limits)
+    return bool((attempt.excess <= _TOLERATED * sizes).all() and np.isfinite(attempt.cost))
+
+
+def _pursue(search: Search, trials: list[Trial], options: Options) -> Outcome:
+    problem = search.problem
+    starts = [trial.estimate for trial in trials]
+    sketch = _explore(search, [*_guided(search, trials, options), *starts], options)
+    if sketch.promising and (outcome := _finish(search, sketch)):
+        return outcome
+
+    nearest = _least_violation(search, [sketch.estimate] * sketch.promising + starts)
+    caveat = None
+    if not nearest.usable and (left := _lift_floors(search, trials[0])):
+        caveat = f"The model takes '{left}' outside its declared range under every plan tried."
+        sketch = _explore(search, starts, options)
+        if sketch.promising and (outcome := _finish(search, sketch)):
+            return outcome._replace(caveat=outcome.caveat or caveat)
+        nearest = _least_violation(search, starts)
+    if nearest.sound and search.violation(nearest.excess) < 1e-2:
+        sketch = _climb(search, search.sketch(nearest.estimate, 1))
+        if outcome := _finish(search, sketch if sketch.promising else nearest):
+            return outcome._replace(caveat=outcome.caveat or caveat)
+    if nearest.usable and nearest.verdicts and problem.limits and nearest.slack > 1e-7:
+        raise clash(nearest, search.scaler.tolerances)
+    raise _failure(search, sketch)
+
+
+def _finish(search: Search, sketch: Attempt) -> Outcome | None:
+    search.polish(search.refine(sketch))
+    if search.best is None or not _keeps_limits(search, search.best):
+        return None
+    if search.best.finished:
+        return Outcome(search.best)
+    search.clock.check("finishing")
+    return Outcome(
+        search.best,
+        "The solver did not confirm that this plan is an optimum. Simulation shows that it keeps "
+        "the limits and gives the objective reported; starts=8 may find a better one.",
+    )
+
+
+def _explore(search: Search, starts: list[Estimate], options: Options) -> Attempt:
+    """Sketch from several starts, since fed-batch problems have local optima."""
+    if options.starts is not None and options.starts > 1:
+        starts = [*_multistart(search, starts, options), *starts]
+    most = 1 if options.starts or search.tolerance >= COARSE else _USUAL_STARTS
+    best = None
+    for count, start in enumerate(starts[:_USUAL_STARTS]):
+        attempt = search.sketch(start, count)
+        agree = best is not None and best.promising and attempt.gain_over(best) < _AGREEMENT
+        best = attempt if best is None or attempt.beats(best, 0.0) else best
+        enough = count + 1 >= most or search.clock.effort > _CURIOSITY
+        if agree or attempt.hopeless or (enough and best.promising):
+            break
+    assert best is not None
+    return _climb(search, best)
+
+
+def _multistart(search: Search, starts: list[Estimate], options: Options) -> list[Estimate]:
+    """Return the best of many sketches, which may be made side by side."""
+    from phsim.simulation.parallel import run_all
+
+    assert options.starts is not None
+    random = np.random.default_rng(options.seed)
+    plans = [start.plan for start in starts[: min(_USUAL_STARTS, options.starts)]]
+    plans += [random_plan(search.problem, random) for _ in range(options.starts - len(plans))]
+    search.clock.check(f"sketching from {len(plans)} starts")
+    task = functools.partial(_sketch_from, search.problem, search.tolerance, search.clock.silent())
+    found = run_all(task, list(enumerate(plans)), executor=options.executor)
+    return [estimate for _, estimate in sorted(filter(None, found), key=lambda x: x[0])[:1]]
+
+
+def _sketch_from(
+    problem: Problem, tolerance: float, clock: Clock, job: tuple[int, Plan]
+) -> tuple[float, Estimate] | None:
+    with _hushed(), contextlib.suppress(SolveError, ModelError, OutOfTime):
+        trial = try_plan(problem, job[1])
+        search = Search(problem, [trial, *first_trials(problem, clock).ranked()], tolerance, clock)
+        attempt = search.sketch(trial.estimate, job[0])
+        return (attempt.merit, attempt.estimate) if attempt.promising else None
+    return None
+
+
+def _guided(search: Search, trials: list[Trial], options: Options) -> list[Estimate]:
+    """Return starts for controls with few pieces, from the problem without that limit."""
+    problem, loose = search.problem, relaxed(search.problem)
+    if loose is None:
+        return []
+    guide = Search(loose, trials, max(search.tolerance, 1e-4), search.clock)
+    starts = _simulated(loose, [trial.estimate.plan for trial in trials[:_USUAL_STARTS]])
+    sketch = _explore(guide, starts, options._replace(starts=None)) if starts else None
+    if sketch is None or not sketch.promising:
+        return []
+    return _simulated(
+        problem, [coarsened(problem, sketch.plan, even=even) for even in (False, True)]
+    )
+
+
+def _simulated(problem: Problem, plans: list[Plan]) -> list[Estimate]:
+    estimates = []
+    for plan in plans:
+        with contextlib.suppress(SolveError, ModelError):
+            estimates.append(try_plan(problem, plan).estimate)
+    return estimates
+
+
+def _climb(search: Search, best: Attempt) -> Attempt:
+    """Carry a free final time past events and set switching times, for as long as that pays."""
+    problem = search.problem
+    ranges = windows(problem, best.estimate.plan.decisions)
+    for direction in (1, -1) if best.sound else ():
+        origin = best
+        for index in itertools.count(
+            window_of(ranges, best.plan.final_time) + direction, direction
+        ):
+            if not 0 <= index < len(ranges):
+                break
+            plan = best.plan
+            profiles = [Profile(c.edges[: len(c.values)], c.values) for c in plan.courses]
+            moved = simple_plan(problem, profiles, plan.decisions, float(np.mean(ranges[index])))
+            attempts = [search.sketch(start) for start in _simulated(problem, [moved])]
+            if not (attempts and attempts[0].promising and attempts[0].beats(best, -1e-6)):
+                break
+            best = attempts[0]
+        if best is not origin:
+            break
+    return best
+
+
+def _least_violation(search: Search, starts: list[Estimate]) -> Attempt:
+    """Return the plan that comes nearest to keeping the limits."""
+    search.elastic = True
+    try:
+        best = None
+        for count, start in enumerate(starts[:_USUAL_STARTS]):
+            attempt = search.sketch(start, count)
+            agree = best is not None and best.usable and attempt.gain_over(best) < 1e-2
+            best = attempt if best is None or attempt.beats(best, 0.0) else best
+            if agree or (best.usable and best.slack < 1e-4):
+                break
+        assert best is not None
+        if best.usable and best.slack > 1e-4:
+            best = _climb(search, best)
+        return search.refine(best) if best.sound else best
+    finally:
+        search.elastic = False
+
+
+def _lift_floors(search: Search, trial: Trial) -> str | None:
+    """Free the states that even the best trial takes out of their range; name the first."""
+    x = np.vstack([trace.x for trace in trial.estimate.traces])
+    lower, upper = search.ranges[:, : x.shape[1]]
+    slack = 1e-6 * np.abs(x).max(axis=0)
+    left = np.flatnonzero((x.min(axis=0) < lower - slack) | (x.max(axis=0) > upper + slack))
+    search.ranges = search.ranges.copy()
+    search.ranges[:, left] = [[-np.inf], [np.inf]]
+    return str(search.problem.unknowns[0][left[0]]) if left.size else None
+
+
+def _failure(search: Search, sketch: Attempt) -> SolveError:
+    problem, attempt = search.problem, search.best or sketch
+    if attempt.sound and attempt.verdicts is None and attempt.error:
+        return SolveError(
+            f"The best plan found cannot be simulated. {attempt.error} Add a limit in path= that "
+            "keeps the model away from there.",
+            time=attempt.error.time,
+            variable=attempt.error.variable,
+        )
+    if attempt.solution.status == "Diverging_Iterates" or sketch.unbounded:
+        return SolveError(
+            f"'{problem.objective.label}' seems to have no optimum: it improves without end. "
+            "Give every control and decision a range, or add a limit."
+        )
+    status = sketch.solution.status.replace("_", " ").lower()
+    return SolveError(
+        f"The optimiser found no plan that keeps the limits in simulation (IPOPT: {status}). Try "
+        "starts=8, narrower ranges for the controls, or a schedule in values= as a first guess."
+    )

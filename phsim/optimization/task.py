@@ -1,0 +1,119 @@
+"""``ph.optimize``."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from phsim.compiler.model import Model, require_model
+from phsim.core.errors import ModelError, PhsimWarning
+from phsim.core.symbols import Bounds, number
+from phsim.optimization.clock import Clock, status_line
+from phsim.optimization.control import Control
+from phsim.optimization.optimum import Optimum
+from phsim.optimization.reading import read_problem
+from phsim.optimization.strategy import Options, find_plan
+
+MOST_STARTS = 1000
+
+
+def optimize(
+    model: Model,
+    *,
+    maximize: Any = None,
+    minimize: Any = None,
+    controls: Mapping[Any, Bounds | Control] | None = None,
+    final_time: float | tuple[float, float] | None = None,
+    path: Mapping[Any, Bounds] | None = None,
+    terminal: Mapping[Any, Bounds] | None = None,
+    parameters: Mapping[Any, Bounds] | None = None,
+    scenarios: Mapping[Any, ArrayLike] | None = None,
+    aggregate: Literal["mean", "worst"] = "mean",
+    values: Mapping[Any, Any] | None = None,
+    start_time: float = 0.0,
+    tolerance: float = 1e-4,
+    starts: int | None = None,
+    seed: int = 0,
+    executor: Executor | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Optimum:
+    """Find the feed profiles, constants and final time that are best within the given limits.
+
+    No guess and no scaling is needed. The objective and violation that are returned come from
+    simulating the returned plan.
+
+    Parameters
+    ----------
+    maximize, minimize
+        One of them: an expression, or its text, at the final time. ``"time"`` is that time.
+    controls
+        Inputs to vary in time, each with ``(lo, hi)`` or a ``ph.Control``.
+    final_time
+        A number, or a range to choose it from.
+    path, terminal
+        Expressions with ``(lo, hi)``, to hold at all times and at the end. None is no bound.
+    parameters
+        Scalar decisions with ``(lo, hi)``: parameters, start values, or inputs held constant.
+    scenarios
+        Names with equally long arrays of values. One plan keeps the limits in each scenario.
+    aggregate
+        Whether the mean or the worst of the scenarios' objectives counts.
+    values
+        As for ``simulate``. A schedule given for a control serves as one of the first guesses.
+    start_time
+        When the plan begins; `values` then gives the state at that time.
+    tolerance
+        Refinement stops once it improves the objective by less than this share. From 1e-3 up the
+        plan stays coarse, and comes sooner. The limits hold at any tolerance.
+    starts, seed, executor
+        How many guesses to start from, the seed of the random ones, and where to run them. By
+        default up to three simple guesses are used.
+    time_limit
+        In seconds. When it passes, the best checked plan is returned with a warning.
+    progress
+        Whether to show a progress line. By default only a terminal gets one.
+
+    Raises
+    ------
+    SolveError
+        If the problem is infeasible, naming the limits that clash and when, or no plan is found.
+    """
+    require_model(model, "optimize")
+    if not 1e-9 <= number(tolerance, "tolerance") <= 0.1:
+        raise ModelError(f"tolerance is {tolerance:g}, but it must lie between 1e-9 and 0.1.")
+    if starts is not None and not (
+        isinstance(starts, numbers.Integral) and 1 <= starts <= MOST_STARTS
+    ):
+        raise ModelError(f"starts must be a whole number from 1 to {MOST_STARTS}, not {starts!r}.")
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise ModelError(f"seed must be a whole number from 0 up, not {seed!r}.")
+    if time_limit is not None and not number(time_limit, "time_limit", infinite=True) > 0:
+        raise ModelError(
+            f"time_limit is {time_limit:g}, but it must be a positive number of seconds."
+        )
+    with status_line(progress) as report:
+        clock = Clock(time_limit, report)
+        problem = read_problem(
+            model,
+            maximize=maximize,
+            minimize=minimize,
+            controls=controls,
+            final_time=final_time,
+            path=path,
+            terminal=terminal,
+            parameters=parameters,
+            scenarios=scenarios,
+            aggregate=aggregate,
+            values=values,
+            start_time=start_time,
+        )
+        outcome = find_plan(problem, Options(float(tolerance), starts, seed, executor), clock)
+    if outcome.caveat:
+        warnings.warn(outcome.caveat, PhsimWarning, stacklevel=2)
+    return Optimum(outcome)
