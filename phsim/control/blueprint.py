@@ -1,0 +1,188 @@
+"""A controller's equations, free of any plant, and how they are joined to one."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from phsim.compiler.extension import with_component, with_laws
+from phsim.compiler.flat import Flat
+from phsim.compiler.model import Model
+from phsim.compiler.tape import keys_in, substitute
+from phsim.core.component import Component
+from phsim.core.errors import ModelError, listing, suggestion
+from phsim.core.maths import clip, der
+from phsim.core.names import join
+from phsim.core.records import Check, Equation, Event, Output, Variable
+from phsim.core.symbols import Bounds, checked_bounds, column, entries, new_symbol, number
+
+
+class Blueprint(NamedTuple):
+    """What a controller computes, under its own short names.
+
+    ``sensors`` and ``applied`` give the symbols that stand for the plant's measurements and for
+    its inputs after the limits. ``rates`` are those of the states, and ``roots`` the residuals
+    that define the variables; both are keyed by name.
+    """
+
+    variables: tuple[Variable, ...]
+    sensors: dict[str, ca.SX]
+    applied: dict[str, ca.SX]
+    laws: dict[str, ca.SX]
+    outputs: tuple[Output, ...] = ()
+    rates: Mapping[str, ca.SX] = {}
+    roots: Mapping[str, ca.SX] = {}
+    checks: tuple[Check, ...] = ()
+
+    def expressions(self) -> list[ca.SX]:
+        """Return every expression, the outputs first, in the order that `rewritten` takes."""
+        return [
+            *(output.expression for output in self.outputs),
+            *self.laws.values(),
+            *self.rates.values(),
+            *self.roots.values(),
+            *(check.condition for check in self.checks),
+            *(v.value for v in self.variables if isinstance(v.value, ca.SX)),
+        ]
+
+    def rewritten(self, change: Callable[[ca.SX], ca.SX]) -> Blueprint:
+        """Return this with `change` applied to all expressions at once, which keeps them shared."""
+        new = iter(entries(change(column(self.expressions()))))
+        return self._replace(
+            outputs=tuple(output._replace(expression=next(new)) for output in self.outputs),
+            laws={name: next(new) for name in self.laws},
+            rates={name: next(new) for name in self.rates},
+            roots={name: next(new) for name in self.roots},
+            checks=tuple(check._replace(condition=next(new)) for check in self.checks),
+            variables=tuple(
+                v._replace(value=next(new)) if isinstance(v.value, ca.SX) else v
+                for v in self.variables
+            ),
+        )
+
+    def wired(self, signals: Mapping[str, ca.SX]) -> Blueprint:
+        """Return this with symbols, given by key, replaced."""
+        return self.rewritten(lambda vector: substitute(vector, signals.get))
+
+
+def read_limits(limits: Any, defaults: Mapping[str, Bounds]) -> dict[str, Bounds]:
+    """Return the range of each input: the one in `limits`, else its default."""
+    if limits is None:
+        return dict(defaults)
+    if not isinstance(limits, Mapping):
+        if len(defaults) > 1:
+            raise ModelError(
+                f"The controller sets {listing(list(defaults))}, so limits= must be a dict such "
+                f"as {{'{next(iter(defaults))}': (0, 1)}}."
+            )
+        limits = dict.fromkeys(defaults, limits)
+    for name in limits:
+        if name not in defaults:
+            raise ModelError(
+                f"limits= names '{name}', which the controller does not set."
+                + suggestion(str(name), defaults)
+            )
+    return {**defaults, **{k: checked_bounds(pair, f"'{k}'") for k, pair in limits.items()}}
+
+
+def positive(value: Any, what: str) -> float:
+    """Return `value` as a float, which must be above zero."""
+    result = number(value, what)
+    if result <= 0:
+        raise ModelError(f"{what} is {result:g}, but it must be positive.")
+    return result
+
+
+def sockets(plant: Model, inputs: list[str], name: str) -> dict[str, Variable]:
+    """Return the plant's inputs that a controller called `name` is to set."""
+    if any(taken == name or taken.startswith(name + ".") for taken in plant.flat.names):
+        raise ModelError(
+            f"'{plant.name}' already has something named '{name}'. To add another controller, "
+            "give close() a name=."
+        )
+    for wanted in inputs:
+        if wanted not in plant.inputs:
+            raise ModelError(
+                f"The controller sets '{wanted}', but the plant '{plant.name}' has no such input."
+                + suggestion(wanted, plant.inputs)
+            )
+    return {wanted: plant.flat.by_name[wanted] for wanted in inputs}
+
+
+def reading(plant: Model, measurement: str) -> ca.SX:
+    """Return the plant's own expression for a measurement."""
+    try:
+        return plant.resolve(measurement)
+    except ModelError as error:
+        raise ModelError(
+            f"The controller measures '{measurement}', which the plant '{plant.name}' cannot "
+            f"supply. {error}"
+        ) from None
+
+
+def added(flat: Flat, blueprint: Blueprint, name: str, events: tuple[Event, ...] = ()) -> Flat:
+    """Return `flat` with all of a wired blueprint but its laws, under `name`."""
+    flat = with_component(flat, Component(name))
+    symbols = {variable.name: variable.symbol for variable in blueprint.variables}
+    equations = [Equation(der(symbols[k]), rate, name) for k, rate in blueprint.rates.items()]
+    equations += [Equation(residual, ca.SX(0.0), name) for residual in blueprint.roots.values()]
+
+    def placed(records: Any) -> Any:
+        return tuple(r._replace(name=join(name, r.name), owner=name) for r in records)
+
+    return dataclasses.replace(
+        flat,
+        variables=flat.variables + placed(blueprint.variables),
+        outputs=flat.outputs + placed(blueprint.outputs),
+        equations=(*flat.equations, *equations),
+        events=flat.events + placed(events),
+        checks=(*flat.checks, *(check._replace(owner=name) for check in blueprint.checks)),
+    )
+
+
+def closed(
+    blueprint: Blueprint, plant: Model, limits: Any, sample_time: float | None, name: str
+) -> Flat:
+    """Return the flat equations of the closed loop."""
+    inputs = sockets(plant, list(blueprint.laws), name)
+    ranges = read_limits(limits, {key: v.bounds for key, v in inputs.items()})
+    applied = {symbol.name(): inputs[key].symbol for key, symbol in blueprint.applied.items()}
+    readings = {symbol.name(): reading(plant, key) for key, symbol in blueprint.sensors.items()}
+    live = blueprint.wired(applied | readings)
+    demands = tuple(Output(f"demand.{k}", law, inputs[k].unit) for k, law in live.laws.items())
+    live = live._replace(outputs=live.outputs + demands)
+    limited = {key: ca.SX(clip(law, *ranges[key])) for key, law in live.laws.items()}
+    if sample_time is None:
+        return with_laws(added(plant.flat, live, name), limited)
+
+    # Between samples the states run on with the measurements held, which is exact however
+    # stiff they are.
+    period = _variable("sample_time", "parameter", sample_time, plant.time_unit)
+    variables, assign, holds = [period], [], {}
+    used = set(keys_in(column([*blueprint.rates.values(), *blueprint.roots.values()])))
+    sampled = readings | {v.symbol.name(): v.symbol for v in live.variables if v.name in live.roots}
+    for k, (key, value) in enumerate(item for item in sampled.items() if item[0] in used):
+        variables.append(_variable(f"sample.{k + 1}", "discrete", value, None))
+        assign.append((variables[-1].symbol, value))
+        holds[key] = variables[-1].symbol
+    keys = {variable.symbol.name() for variable in inputs.values()}
+    direct = not keys.isdisjoint(keys_in(plant.dynamics.expand(list(readings.values()))))
+    circular = direct or not keys.isdisjoint(keys_in(column(limited.values())))
+    outputs = {}
+    for key, law in limited.items():
+        first = clip(inputs[key].value or 0.0, *ranges[key]) if circular else law
+        variables.append(_variable(f"held.{key}", "discrete", first, inputs[key].unit))
+        assign.append((variables[-1].symbol, law))
+        outputs[key] = variables[-1].symbol
+    live = live._replace(
+        variables=(*live.variables, *variables), rates=blueprint.wired(applied | holds).rates
+    )
+    event = Event("sampling", tuple(assign), at=(ca.SX(0.0),), every=period.symbol)
+    return with_laws(added(plant.flat, live, name, (event,)), outputs)
+
+
+def _variable(name: str, kind: Any, value: float | ca.SX, unit: str | None) -> Variable:
+    return Variable(name, kind, new_symbol(name, constant=True), value, unit)

@@ -1,0 +1,164 @@
+"""The one shape that every controller has."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+
+from phsim.compiler.model import Model, require_model
+from phsim.compiler.pipeline import compile_flat
+from phsim.compiler.printing import Printer, Text
+from phsim.compiler.serialization import pack, unpack
+from phsim.control.blueprint import Blueprint, closed, positive, read_limits
+from phsim.control.stepper import Bench, Stepper
+from phsim.core.errors import ModelError, listing
+from phsim.core.symbols import Bounds, label_of
+
+
+class Controller:
+    """A control law with its own states and nominal parameters, apart from any plant.
+
+    Attributes
+    ----------
+    inputs, measurements
+        The names of what it sets in a plant, and of what it reads.
+    states
+        The names of its own states.
+    parameters, setpoints
+        Its gains and nominal values, and its own inputs, each with its value. In a closed loop
+        they are under ``controller.``, where ``values`` can change them.
+    residual
+        The largest matching residual that the design found, or None if it has no matching step.
+    """
+
+    residual: float | None = None
+
+    def __init__(
+        self,
+        title: str,
+        blueprint: Blueprint,
+        bounds: Mapping[str, Bounds],
+        time_unit: str | None,
+        facts: Mapping[str, Any],
+    ) -> None:
+        self._title = title
+        self._blueprint = blueprint
+        self._bounds = dict(bounds)
+        self._time_unit = time_unit
+        own = blueprint.variables
+        self.inputs = tuple(blueprint.laws)
+        self.measurements = tuple(blueprint.sensors)
+        self.states = tuple(v.name for v in own if v.kind == "state")
+        self.parameters = {v.name: v.value for v in own if v.kind == "parameter"}
+        self.setpoints = {v.name: v.value for v in own if v.kind == "input"}
+        vars(self).update(facts)
+
+    def __getstate__(self) -> tuple[int, bytes, str]:
+        return pack({key: value for key, value in vars(self).items() if key != "_bench"})
+
+    def __setstate__(self, state: tuple[int, bytes, str]) -> None:
+        vars(self).update(unpack(state))
+
+    def __repr__(self) -> str:
+        reads = f"from {listing(self.measurements)}" if self.measurements else "in open loop"
+        head = f"<{self._title}: sets {listing(self.inputs)} {reads}>"
+        return "\n  ".join([head, *self.law.splitlines()])
+
+    def _printer(self) -> Printer:
+        blueprint = self._blueprint
+        names = {v.symbol.name(): v.name for v in blueprint.variables}
+        named = {
+            output.expression.element_hash(): output.name
+            for output in reversed(blueprint.outputs)
+            if not output.expression.is_leaf()
+        }
+        return Printer(lambda key: names.get(key) or label_of(key), named)
+
+    @property
+    def law(self) -> Text:
+        """The equations as text: inputs before their limits, definitions, rates and values."""
+        blueprint, write = self._blueprint, self._printer()
+        lines = [f"{name} = {write(law)}" for name, law in blueprint.laws.items()]
+        lines += [f"{o.name} = {write(o.expression, expand=True)}" for o in blueprint.outputs]
+        lines += [f"{name} solves 0 = {write(root)}" for name, root in blueprint.roots.items()]
+        for v in blueprint.variables:
+            if v.kind in ("state", "discrete"):
+                start = write(ca.SX(v.value))
+                lines.append(
+                    f"der({v.name}) = {write(blueprint.rates[v.name])}, starting at {start}"
+                    if v.kind == "state"
+                    else f"{v.name} = {start}, taken at the start"
+                )
+        if given := self.setpoints | self.parameters:
+            lines.append("with " + ", ".join(f"{k} = {value:.7g}" for k, value in given.items()))
+        return Text("\n".join(lines))
+
+    @property
+    def storage(self) -> Text | None:
+        """The storage function as text, if there is one; a run has it as ``controller.storage``."""
+        for output in self._blueprint.outputs:
+            if output.name == "storage":
+                return Text(self._printer()(output.expression, expand=True))
+        return None
+
+    def close(
+        self,
+        plant: Model,
+        *,
+        limits: Any = None,
+        sample_time: float | None = None,
+        name: str = "controller",
+    ) -> Model:
+        """Return the closed loop, a model like any other.
+
+        Parameters
+        ----------
+        plant
+            Any compiled model that has the inputs and measurements, which are matched by name.
+        limits
+            ``{input: (lower, upper)}``, or the pair alone for one input. The default is the
+            input's bounds in the plant. ``controller.demand.<input>`` is the value before them.
+        sample_time
+            Measure and act only at multiples of this time, and hold the inputs in between.
+        name
+            The prefix of the controller's names; a cascade needs a second one.
+        """
+        require_model(plant, "close")
+        period = None if sample_time is None else positive(sample_time, "sample_time")
+        self._check_clock(plant)
+        return compile_flat(closed(self._blueprint, plant, limits, period, name), plant.native)
+
+    def _check_clock(self, plant: Model) -> None:
+        ours, theirs = self._time_unit, plant.time_unit
+        if ours and theirs and ours != theirs:
+            from phsim.tables.units import convert
+
+            if abs(convert(1.0, ours, theirs, "time") - 1) > 1e-12:
+                raise ModelError(
+                    f"The controller was designed with time in '{ours}', but the plant "
+                    f"'{plant.name}' has it in '{theirs}'."
+                )
+
+    def start(
+        self, sample_time: float | None = None, *, limits: Any = None, values: Any = None
+    ) -> Stepper:
+        """Return a running copy to step from outside, as on a real plant.
+
+        Parameters
+        ----------
+        sample_time
+            The time between steps. Without it, each step must be given its time.
+        limits
+            As for `close`; the default is the design model's bounds.
+        values
+            The controller's own parameters, set-points and start values.
+        """
+        period = None if sample_time is None else positive(sample_time, "sample_time")
+        return Stepper(self._bench, period, read_limits(limits, self._bounds), values)
+
+    @cached_property
+    def _bench(self) -> Bench:
+        return Bench(self._blueprint, self._time_unit)

@@ -1,0 +1,143 @@
+"""Runs a controller from outside: measurements in, inputs out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from phsim.compiler.flatten import flatten
+from phsim.compiler.pipeline import compile_flat
+from phsim.control.blueprint import Blueprint, added
+from phsim.core.errors import ModelError, SolveError, listing
+from phsim.core.maths import clip
+from phsim.core.records import Output
+from phsim.core.symbols import Bounds, number
+from phsim.core.system import System
+from phsim.simulation.case import bind
+from phsim.simulation.point import Point
+from phsim.simulation.simulate import simulate
+from phsim.simulation.values import read_values
+
+PREFIX = "controller."
+
+
+class Bench:
+    """A controller compiled alone, with its sensors and applied inputs as inputs of the model."""
+
+    def __init__(self, blueprint: Blueprint, time_unit: str | None) -> None:
+        system = System("controller", time_unit=time_unit)
+        self.sensors = {name: f"sensor{k}" for k, name in enumerate(blueprint.sensors)}
+        self.applied = {name: f"applied{k}" for k, name in enumerate(blueprint.laws)}
+        signals = {s.name(): system.input(self.sensors[k]) for k, s in blueprint.sensors.items()}
+        signals |= {s.name(): system.input(self.applied[k]) for k, s in blueprint.applied.items()}
+        wired = blueprint.wired(signals)
+        demands = tuple(Output(f"demand.{name}", law) for name, law in wired.laws.items())
+        wired = wired._replace(outputs=wired.outputs + demands)
+        self.model = compile_flat(added(flatten(system), wired, "controller"))
+        self.memory = [
+            PREFIX + v.name for v in blueprint.variables if v.kind in ("state", "discrete")
+        ]
+
+
+def own_values(values: Any) -> dict[str, Any]:
+    """Return a controller's values under their full names, however they were spelled."""
+    if values is not None and not isinstance(values, Mapping):
+        raise ModelError(f"values must be a dict of the controller's names, not {values!r}.")
+    return {PREFIX + str(k).removeprefix(PREFIX): value for k, value in (values or {}).items()}
+
+
+def read_measurements(measurements: Any, names: Sequence[str]) -> dict[str, float]:
+    """Return the named readings of a dict or a point; each must be there and be finite."""
+    if not isinstance(measurements, Mapping):
+        raise ModelError(
+            f"step takes a dict or a point with {listing(names) or 'no entries'}, not "
+            f"{repr(measurements)[:60]}."
+        )
+    missing = [name for name in names if name not in measurements]
+    if missing and not isinstance(measurements, Point):
+        raise ModelError(f"The controller needs a measurement of {listing(missing)}.")
+    return {name: number(measurements[name], f"The measurement of '{name}'") for name in names}
+
+
+def next_time(time: float | None, last: float | None, period: float | None) -> float:
+    """Return the time of a step: the given one, else one period after the last, else zero."""
+    if time is None and last is not None and period is None:
+        raise ModelError("Give start() a sample_time, or give each step its time=.")
+    if time is None:
+        return 0.0 if last is None or period is None else last + period
+    now = number(time, "The time of a step")
+    if last is not None and now < last:
+        raise ModelError(f"This step is at t = {now:g}, before the last one, at t = {last:g}.")
+    return now
+
+
+class Stepper:
+    """A running controller; `Controller.start` makes one.
+
+    ``stepper[name]`` reads any of the controller's own names as of the last step. A step that
+    raises an error changes nothing, so the caller can hold the inputs and try again.
+
+    Attributes
+    ----------
+    time
+        That of the last step, or None before the first.
+    """
+
+    def __init__(
+        self, bench: Bench, period: float | None, limits: dict[str, Bounds], values: Any
+    ) -> None:
+        self._bench = bench
+        self._period = period
+        self._limits = limits
+        self._values = own_values(values)
+        read_values(bench.model, self._values)
+        self._point: Point | None = None
+        self.time: float | None = None
+
+    def __repr__(self) -> str:
+        where = "not yet stepped" if self.time is None else f"at t = {self.time:g}"
+        return f"<Stepper for {listing(list(self._limits))}, {where}>"
+
+    def __getitem__(self, name: str) -> float:
+        if self._point is None:
+            raise ModelError(f"'{name}' has no value before the first step.")
+        return self._point[PREFIX + name.removeprefix(PREFIX)]
+
+    def step(
+        self, measurements: Any, *, time: float | None = None, values: Any = None
+    ) -> dict[str, float]:
+        """Take one sample, and return the inputs to hold until the next.
+
+        Parameters
+        ----------
+        measurements
+            A dict with the controller's ``measurements``, or a point, such as an estimate.
+        time
+            By default zero at first, and then one sample time after the last step.
+        values
+            New set-points or parameters, which hold from now on.
+        """
+        bench = self._bench
+        readings = read_measurements(measurements, list(bench.sensors))
+        now = next_time(time, self.time, self._period)
+        given = dict(self._values)
+        if self.time is not None and now > self.time and bench.model.states:
+            end = simulate(bench.model, [self.time, now], values=given).final
+            given |= {name: end[name] for name in bench.memory}
+        given |= own_values(values) | {bench.sensors[k]: value for k, value in readings.items()}
+        case = bind(bench.model, given, now)
+        point = Point(case.dynamics, case.point)
+        inputs = {}
+        for name, limits in self._limits.items():
+            demand = point[f"{PREFIX}demand.{name}"]
+            if not math.isfinite(demand):
+                raise SolveError(
+                    f"At t = {now:g}, the law gives '{name}' = {demand} for these measurements.",
+                    time=now,
+                    variable=name,
+                )
+            inputs[name] = given[bench.applied[name]] = clip(demand, *limits)
+        self._values = given | {name: point[name] for name in bench.memory}
+        self._point, self.time = point, now
+        return inputs
