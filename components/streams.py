@@ -246,7 +246,8 @@ class Pump(_Stream):
 
     The liquid arrives at once, at the temperature of the tank it left; the pipe has no volume
     and the pump adds no heat. A negative flow is an error. The receiving tank must hold every
-    species that is not wholly retained.
+    species that is not wholly retained. If the tanks' thermal properties differ, the liquid takes
+    on those of the receiving one, and the change of energy counts as supply.
 
     Parameters
     ----------

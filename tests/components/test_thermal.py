@@ -38,6 +38,12 @@ def test_a_heater_against_a_jacket():
     assert result == pytest.approx(315 - 15 * np.exp(-T / 2))
 
 
+def test_a_heater_connects_to_the_heat_port_as_well():
+    m = system(water())
+    m.connect(m.tank.port.heat, m.add(Heater("heater", 16.0)))
+    assert ph.simulate(m.compile(), T)["tank.temperature"] == pytest.approx(300 + 2 * T)
+
+
 def test_a_jacket_with_a_holdup_and_a_settable_start():
     jacket = Jacket("j", 4.0, 300.0, volume=1.0, heat_capacity=2.0, flow=3.0, inlet_temperature=280)
     matrix = np.array([[-0.5, 0.5], [2.0, -5.0]])
