@@ -31,6 +31,8 @@ from phsim.core.system import System
 
 if TYPE_CHECKING:
     from phsim.compiler.model import Model
+    from phsim.loading import load
+    from phsim.simulation.ensemble import ensemble
     from phsim.simulation.simulate import simulate
     from phsim.tables.schedule import Schedule
 
@@ -79,7 +81,9 @@ __all__ = [
     "clip",
     "cos",
     "der",
+    "ensemble",
     "exp",
+    "load",
     "log",
     "maximum",
     "minimum",

@@ -37,7 +37,8 @@ def structural_error(structure: Structure, matching: Matching) -> ModelError:
         lines += _conflict(structure, matching.surplus, conflicting)
     if undetermined:
         missing = len(matching.lacking.columns) - len(matching.lacking.rows)
-        names = [variable.name for variable in undetermined]
+        # A state is open only because something in its rate is, so that comes first.
+        names = [v.name for v in sorted(undetermined, key=lambda v: v.kind == "state")]
         owners = _owners(flat, undetermined)
         lines.append(
             f"Undetermined: {listing(names)} (in {listing(owners)}); "

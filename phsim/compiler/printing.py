@@ -19,8 +19,6 @@ _INFIX = {
     ca.OP_LE: (_COMPARE, " <= ", r" \le "),
     ca.OP_EQ: (_COMPARE, " == ", " = "),
     ca.OP_NE: (_COMPARE, " != ", r" \ne "),
-    ca.OP_ADD: (_SUM, " + ", " + "),
-    ca.OP_SUB: (_SUM, " - ", " - "),
     ca.OP_MUL: (_PRODUCT, " * ", r" \cdot "),
     ca.OP_DIV: (_PRODUCT, " / ", " / "),
 }
@@ -44,15 +42,18 @@ class Text(str):
 
 
 class _Piece(NamedTuple):
+    """Written text and its precedence. A sum also keeps its terms, each with its sign."""
+
     text: str
     level: int
+    terms: tuple[tuple[bool, str], ...] = ()
 
 
 def latex_name(name: str) -> str:
     """Return a name as LaTeX that can hold no command."""
     if inner := re.fullmatch(r"der\((.*)\)", name):
         return r"\frac{d}{dt}" + latex_name(inner[1])
-    safe = re.sub(r"[^\w.+\-\[\]() ]", "?", name).replace("_", r"\_").replace(" ", r"\ ")
+    safe = re.sub(r"[^\w.,+\-*/<=>\[\]() ]", "?", name).replace("_", r"\_").replace(" ", r"\ ")
     return rf"\mathrm{{{safe}}}"
 
 
@@ -128,13 +129,8 @@ class Printer:
         if operation in (ca.OP_POW, ca.OP_CONSTPOW):
             exponent = f"{{{parts[1].text}}}" if self._latex else self._within(parts[1], _ATOM)
             return _Piece(f"{self._within(parts[0], _ATOM)}^{exponent}", _POWER)
-        if operation == ca.OP_NEG:
-            inner = parts[0]
-            if inner.level >= _PRODUCT and inner.text.startswith("-"):
-                return _Piece(inner.text[1:], _PRODUCT)
-            return _Piece(
-                "-" + self._within(inner, _PRODUCT), min(_SIGN, max(inner.level, _PRODUCT))
-            )
+        if operation in (ca.OP_NEG, ca.OP_ADD, ca.OP_SUB):
+            return self._sum(parts, negate_last=operation != ca.OP_ADD)
         if operation == ca.OP_NOT:
             word = r"\lnot " if self._latex else "not "
             return _Piece(word + self._within(parts[0], _ATOM), _NOT)
@@ -148,12 +144,22 @@ class Printer:
         listed = _Piece(", ".join(part.text for part in parts), _OR)
         return _Piece(self.name(function).text + self._within(listed, _ATOM), _ATOM)
 
+    def _sum(self, parts: list[_Piece], *, negate_last: bool) -> _Piece:
+        """Write nested sums and negations as one sum, so that a balance reads term by term."""
+        terms = []
+        for position, part in enumerate(parts, 1):
+            text = self._within(part, _PRODUCT)
+            own = part.terms or ((text.startswith("-"), text.removeprefix("-")),)
+            flip = negate_last and position == len(parts)
+            terms += [(negative != flip, text) for negative, text in own]
+        terms.sort(key=lambda term: term[0])
+        written = "".join((" - " if negative else " + ") + text for negative, text in terms)
+        text = "-" * terms[0][0] + written[3:]
+        return _Piece(text, _SUM, tuple(terms)) if len(terms) > 1 else _Piece(text, _PRODUCT)
+
     def _infix(self, operation: int, left: _Piece, right: _Piece) -> _Piece:
-        if operation in (ca.OP_ADD, ca.OP_SUB) and right.level > _SUM and right.text[0] == "-":
-            operation = ca.OP_SUB if operation == ca.OP_ADD else ca.OP_ADD
-            right = _Piece(right.text[1:], _PRODUCT)
         level, plain, latex = _INFIX[operation]
-        associative = operation in (ca.OP_ADD, ca.OP_MUL, ca.OP_AND, ca.OP_OR)
+        associative = operation in (ca.OP_MUL, ca.OP_AND, ca.OP_OR)
         signed = level == _PRODUCT and right.text[0] == "-"
         return _Piece(
             self._within(left, level + (level == _COMPARE))

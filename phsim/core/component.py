@@ -386,6 +386,8 @@ class Component(Namespace):
                 f"Cannot connect {listing(labels)} at once: a junction takes one bond at a time, "
                 "so that each half arrow has a direction. Use connect(a, b) for each."
             )
+        if any(isinstance(end, Bundle) and not end.host for end in ends):
+            ends = [_whole_bundle(end) for end in ends]
         bundles = [end._label for end in ends if isinstance(end, Bundle)]
         if 0 < len(bundles) < len(ends):
             plain = [end._label for end in ends if not isinstance(end, Bundle)]
@@ -431,6 +433,12 @@ class Junction(Component):
 
 def _is_junction(end: object) -> bool:
     return isinstance(end, Junction)
+
+
+def _whole_bundle(end: Any) -> Any:
+    """Let a member such as ``tank.port.heat`` stand for the tank, for a part that needs it all."""
+    bundles = end.owner._bundles if isinstance(end, Port) else ()
+    return next((b for b in bundles if end.name.startswith(b.name + ".")), end)
 
 
 def _as_port(end: object) -> Port | Bundle:

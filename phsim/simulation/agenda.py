@@ -6,6 +6,7 @@ import heapq
 import itertools
 import math
 import random
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from phsim.core.errors import ModelError, SolveError, listing
 from phsim.simulation.case import Case
 from phsim.simulation.formula import Array, Formula
 from phsim.simulation.jumps import jumps
+from phsim.simulation.point import Point
 from phsim.simulation.state import State
 
 # Times this close, relative to their size, are one instant: 0.1 * 3 is 0.3.
@@ -57,6 +59,7 @@ class Agenda:
         self.firings: list[Firing] = []
         self.unplanned: list[str] = []
         self.stopped = False
+        self._samplers = _samplers(case, differentiated=bool(len(state.tangents)))
         for index, event in enumerate(self._events):
             if event.at or event.every is not None:
                 self._plan(index)
@@ -160,8 +163,16 @@ class Agenda:
                     f"the delay of the event '{event.name}' is {delay[0]:g}", event.name
                 )
             time, shift = time + float(delay[0]), shift + change[:, 0]
-        values = state.evaluate(jump.values) if event.evaluate == "trigger" else None
+        values = self._values(index) if event.evaluate == "trigger" else None
         self._push(time, _Entry(index, shift, values))
+
+    def _values(self, index: int) -> tuple[Array, Array]:
+        """Return what an event would assign now, and the tangents of that."""
+        state = self._state
+        if (sampler := self._samplers.get(self._events[index].name)) is None:
+            return state.evaluate(jumps(state.dynamics)[index].values)
+        values = np.array(sampler(Point(state.dynamics, state.own.copy())), dtype=float)
+        return values, np.zeros((0, len(values)))
 
     def _collect(self, due: list[_Entry]) -> None:
         state = self._state
@@ -177,7 +188,7 @@ class Agenda:
                         raise self._error(f"the period of the event '{name}' is too short", name)
                 continue
             if entry.values is None and self._events[entry.event].evaluate == "due":
-                entry.values = state.evaluate(jumps(state.dynamics)[entry.event].values)
+                entry.values = self._values(entry.event)
             due.append(entry)
 
     def _choose(self, due: list[_Entry]) -> list[_Entry]:
@@ -206,7 +217,7 @@ class Agenda:
             event = self._events[entry.event]
             self.firings.append(Firing(state.time, event.name))
             self.stopped |= event.stop
-            values = entry.values or state.evaluate(jumps(state.dynamics)[entry.event].values)
+            values = entry.values or self._values(entry.event)
             actions.append((entry.event, values))
         self._assign(actions)
         for index, (values_now, tangents) in actions:
@@ -264,3 +275,14 @@ class Agenda:
     def _error(self, what: str, variable: str) -> SolveError:
         time = self._state.time
         return SolveError(f"At t = {time:g}, {what}.", time=time, variable=variable)
+
+
+def _samplers(case: Case, *, differentiated: bool) -> dict[str, Callable[[Point], Sequence[float]]]:
+    """Return, by event, the Python functions that compute its values, as in predictive control."""
+    found = [note.data for note in case.model.annotations if note.kind == "sampler"]
+    if found and differentiated:
+        raise ModelError(
+            f"The event '{found[0]['event']}' runs a numerical routine, so this model has no "
+            "sensitivities."
+        )
+    return {data["event"]: data["make"](case) for data in found}

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.model import Model, require_model
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
+from phsim.core.records import Check
 from phsim.core.schedule import increasing_times
 from phsim.core.symbols import is_number, number
 from phsim.simulation.case import bind
@@ -61,6 +63,23 @@ def simulate(
     SolveError
         With the time and the variable at fault, and the run so far as ``error.run``.
     """
+    run, advice = solve_run(model, times, values, rtol, atol, sensitivities, max_step, seed)
+    for message in advice:
+        warnings.warn(message, PhsimWarning, stacklevel=2)
+    return run
+
+
+def solve_run(
+    model: Model,
+    times: ArrayLike,
+    values: Mapping[Any, Any] | None,
+    rtol: float,
+    atol: float,
+    sensitivities: Sequence[Any] = (),
+    max_step: float | None = None,
+    seed: int = 0,
+) -> tuple[Run, list[str]]:
+    """Simulate, and return the warnings with the run instead of giving them."""
     require_model(model, "simulate")
     grid = output_times(times)
     step = None if max_step is None else _positive(max_step, "max_step")
@@ -95,9 +114,7 @@ def simulate(
         error.run = result()
         raise
     run = result()
-    if model.flat.checks:
-        _warn(run._rows)
-    return run
+    return run, _advice(run._rows) if model.flat.checks else []
 
 
 def output_times(times: Any) -> Array:
@@ -117,23 +134,22 @@ def _positive(value: Any, what: str) -> float:
     return result
 
 
-def _warn(pieces: list[Rows]) -> None:
-    """Give the warning of each advisory requirement that fails in some row, once."""
-    warned = set()
-    for dynamics, points, _ in pieces:
-        checks = [check for check in dynamics.flat.checks if check.warn]
-        if not checks:
-            return
-        conditions = dynamics.cached(
-            "advice",
-            lambda d=dynamics, c=checks: Formula(  # type: ignore[misc]
-                d.reduce([check.condition for check in c], held=False), d.vector
-            ),
-        )
-        holds = conditions.over(points) != 0
+def _advice(pieces: list[Rows]) -> list[str]:
+    """Return the message of each advisory requirement that fails in some row."""
+    checks = [check for check in pieces[0].dynamics.flat.checks if check.warn]
+    messages: dict[int, str] = {}
+    for dynamics, points, _ in pieces if checks else ():
+        holds = _advisory(dynamics, checks).over(points) != 0
         for k in np.flatnonzero(~holds.all(axis=0)).tolist():
-            if k not in warned:
-                warned.add(k)
-                time = points[int(np.argmin(holds[:, k])), 0]
-                message = f"{checks[k].message.rstrip('.')} (by t = {time:.6g})."
-                warnings.warn(message, PhsimWarning, stacklevel=3)
+            time = points[int(np.argmin(holds[:, k])), 0]
+            messages.setdefault(k, f"{checks[k].message.rstrip('.')} (by t = {time:.6g}).")
+    return list(messages.values())
+
+
+def _advisory(dynamics: Dynamics, checks: list[Check]) -> Formula:
+    return dynamics.cached(
+        "advice",
+        lambda: Formula(
+            dynamics.reduce([check.condition for check in checks], held=False), dynamics.vector
+        ),
+    )

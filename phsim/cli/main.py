@@ -1,0 +1,68 @@
+"""Dispatches to a subcommand, and turns a user's mistake into one message."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import phsim
+from phsim.core.errors import PhsimError
+
+_COMMANDS = {
+    "list": ("catalogue", "list the catalogue's models"),
+    "check": ("check", "compile a model and describe its structure"),
+    "simulate": ("simulate", "simulate a model"),
+    "optimize": ("optimize", "compute an optimal feed"),
+    "linearize": ("linearize", "linearise a model at a steady state"),
+    "fit": ("fit", "fit a model's parameters to measurements"),
+    "convert": ("convert", "write a model as SBML"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"phsim: error: {message} (see '{self.prog} --help')\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    parser = _Parser(prog="phsim", description=phsim.__doc__)
+    parser.add_argument("--version", action="version", version=f"phsim {phsim.__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND")
+    os.environ.setdefault("MPLBACKEND", "agg")  # plots go to files
+    try:
+        for name, (module, summary) in _COMMANDS.items():
+            description = summary[0].upper() + summary[1:] + "."
+            command = commands.add_parser(name, help=summary, description=description)
+            if words[:1] == [name]:  # only the chosen command is imported, so that help is quick
+                implementation = importlib.import_module(f"phsim.cli.{module}")
+                implementation.configure(command)
+                command.set_defaults(run=implementation.run)
+        args = parser.parse_args(words)
+        if "run" not in args:
+            parser.print_help(sys.stderr)
+            return 2
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            args.run(args)
+        sys.stdout.flush()
+    except PhsimError as error:
+        print(f"phsim: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("phsim: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"phsim: warning: {message}", file=sys.stderr)

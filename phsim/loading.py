@@ -1,0 +1,102 @@
+"""Loads a system from the catalogue, a Python file or an SBML file."""
+
+from __future__ import annotations
+
+import os
+import sys
+import traceback
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from phsim.core.errors import DataError, ModelError, PhsimError, suggestion
+from phsim.core.files import FilePath
+from phsim.core.system import System
+
+_MAX_PYTHON_BYTES = 50_000_000
+
+
+class Source(NamedTuple):
+    """A system, with the default simulation and optimisation that came with it."""
+
+    system: System
+    duration: float | None
+    values: dict[str, Any]
+    problem: dict[str, Any] | None
+
+
+def load(source: FilePath) -> System:
+    """Return the system of a catalogue name, a ``.py`` file with ``build()``, or an SBML file.
+
+    A Python file is run, as any script is, so load only files that you trust.
+    """
+    return open_source(source).system
+
+
+def open_source(source: FilePath) -> Source:
+    """Return a system with its defaults."""
+    from phsim import models
+
+    if not isinstance(source, str | os.PathLike):
+        raise ModelError(f"load takes a catalogue name or a file's path, not {source!r}.")
+    name = os.fspath(source)
+    if name in models.names():
+        entry = models.entry(name)
+        return Source(entry.build(), entry.duration, entry.values, entry.problem)
+    path = Path(name).expanduser()
+    kind = path.suffix.lower()
+    if kind not in (".py", ".xml", ".sbml"):
+        if kind or os.sep in name or os.path.exists(path):
+            raise DataError(f"Cannot load '{name}': a model file ends in .py, .xml or .sbml.")
+        raise ModelError(f"The catalogue has no model '{name}'.{suggestion(name, models.names())}")
+    if not os.path.isfile(path):
+        raise DataError(f"Cannot load '{name}': there is no such file.")
+    if kind == ".py":
+        return _from_python(path)
+    from phsim import sbml
+
+    return Source(sbml.read(path), None, {}, None)
+
+
+def _from_python(path: Path) -> Source:
+    module = types.ModuleType(path.stem)
+    module.__file__ = str(path)
+
+    def build() -> object:
+        if path.stat().st_size > _MAX_PYTHON_BYTES:
+            raise DataError(f"it is larger than {_MAX_PYTHON_BYTES // 10**6} MB.")
+        exec(compile(path.read_bytes(), str(path), "exec"), vars(module))  # noqa: S102
+        if not callable(getattr(module, "build", None)):
+            raise ModelError("it needs a function build() that returns a ph.System.")
+        return module.build()
+
+    system = _run_as_script(path, module, build)
+    if not isinstance(system, System):
+        raise ModelError(f"build() in '{path}' must return a ph.System, not {system!r}.")
+    defaults = vars(module)
+    values = dict(defaults.get("VALUES", {}))
+    return Source(system, defaults.get("DURATION"), values, defaults.get("PROBLEM"))
+
+
+def _run_as_script(path: Path, module: types.ModuleType, work: Callable[[], object]) -> object:
+    """Let the file import its neighbours, and report its faults with their line."""
+    module.__name__ = f"phsim_model_{os.urandom(4).hex()}"
+    folder = str(path.resolve().parent)
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    sys.path.append(folder)
+    try:
+        return work()
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        line = frames[-1].lineno if frames else getattr(error, "lineno", None)
+        place = f"'{path}', line {line}" if line else f"'{path}'"
+        if isinstance(error, PhsimError):
+            kind = DataError if isinstance(error, DataError) else ModelError
+            raise kind(f"In {place}: {error}") from error
+        text = error.msg if isinstance(error, SyntaxError) else str(error).strip()
+        if "truth value of a CasADi" in text:
+            text = "a symbol has no truth value; use ph.where, ph.all_of, ph.maximum and the like."
+        raise ModelError(f"In {place}: {type(error).__name__}: {text}") from error
+    finally:
+        sys.path.remove(folder)

@@ -1,0 +1,189 @@
+"""``ph.ensemble``: one model, simulated for many sets of values."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from phsim.compiler.model import Model, require_model
+from phsim.core.errors import ModelError, PhsimError, PhsimWarning, SolveError, suggestion
+from phsim.core.files import FilePath
+from phsim.core.parser import canonical
+from phsim.simulation.formula import Array
+from phsim.simulation.parallel import run_all
+from phsim.simulation.presentation import state_names
+from phsim.simulation.simulate import output_times, solve_run
+from phsim.simulation.values import find_settable, merged, read_values
+from phsim.tables.writing import heading, write_csv
+
+if TYPE_CHECKING:
+    from phsim.plotting.figures import Figure
+
+_PERCENTILES = (5, 25, 50, 75, 95)
+
+
+class _Study(NamedTuple):
+    model: Model
+    times: Array
+    values: Mapping[Any, Any]
+    names: list[str]
+    outputs: list[Any]
+    options: dict[str, Any]
+
+
+def ensemble(
+    model: Model,
+    times: ArrayLike,
+    samples: Mapping[Any, Any],
+    *,
+    values: Mapping[Any, Any] | None = None,
+    outputs: Sequence[Any] | None = None,
+    executor: Any = None,
+    rtol: float = 1e-8,
+    atol: float = 1e-10,
+) -> Ensemble:
+    """Simulate a model once for each sample. A run that fails is reported and the rest go on.
+
+    Parameters
+    ----------
+    times, values, rtol, atol
+        As for ``ph.simulate``; the samples override `values`.
+    samples
+        Maps parameters, inputs and start values to equally long arrays.
+    outputs
+        The names or expressions to keep; by default the states and concentrations.
+    executor
+        A ``concurrent.futures`` executor or a Dask client; by default every core is used.
+    """
+    require_model(model, "ensemble")
+    columns = read_samples(model, samples)
+    given = merged(values, None)
+    read_values(model, given)  # a fault in these is the caller's, not a failed member
+    if outputs is None:
+        outputs = list(dict.fromkeys([*state_names(model.dynamics), *model.states]))
+    chosen = [outputs] if isinstance(outputs, str) else list(outputs)
+    for output in chosen:
+        model.resolve(output)
+    grid = output_times(times)
+    study = _Study(model, grid, given, list(columns), chosen, {"rtol": rtol, "atol": atol})
+    members = list(zip(*columns.values(), strict=True))
+    outcomes = run_all(_member, study, members, executor=executor, label="Simulating")
+
+    data = np.full((len(chosen), len(members), len(grid)), np.nan)
+    errors, advice = {}, {}
+    for index, outcome in enumerate(outcomes):
+        if isinstance(outcome, PhsimError):
+            errors[index] = str(outcome)
+        else:
+            data[:, index, : outcome[0].shape[1]] = outcome[0]
+            advice.update(dict.fromkeys([index], outcome[1][0]) if outcome[1] else {})
+    if len(errors) == len(members):
+        kind = ModelError if isinstance(outcomes[0], ModelError) else SolveError
+        raise kind(f"All {len(members)} runs failed. The first: {errors[0]}")
+    if advice:
+        index, message = next(iter(advice.items()))
+        text = f"{len(advice)} of {len(members)} runs gave a warning. Run {index}: {message}"
+        warnings.warn(text, PhsimWarning, stacklevel=2)
+    return Ensemble(model, grid, dict(zip(map(model.label, chosen), data, strict=True)), errors)
+
+
+def read_samples(model: Model, samples: Any) -> dict[str, list[Any]]:
+    """Return the samples as equally long lists under the model's own names."""
+    if not hasattr(samples, "items") or not len(samples):
+        raise ModelError("samples must map at least one name to an array of values.")
+    columns = {}
+    for name, column in samples.items():
+        variable = find_settable(model.dynamics, name)
+        if isinstance(column, str) or not hasattr(column, "__len__") or not len(column):
+            raise ModelError(f"The samples of '{variable.name}' must be a list, not {column!r}.")
+        columns[variable.name] = column.tolist() if hasattr(column, "tolist") else list(column)
+    if len({len(column) for column in columns.values()}) > 1:
+        lengths = ", ".join(f"'{name}' has {len(column)}" for name, column in columns.items())
+        raise ModelError(f"All samples must be equally long, but {lengths}.")
+    return columns
+
+
+def _member(study: _Study, sample: tuple[Any, ...]) -> tuple[Array, list[str]]:
+    values = merged(study.values, dict(zip(study.names, sample, strict=True)))
+    run, advice = solve_run(study.model, study.times, values, **study.options)
+    # A run that an event stopped ends with a row of its own, off the shared times.
+    count = len(run.t) - (run.t[-1] != study.times[len(run.t) - 1])
+    return np.array([run[output][:count] for output in study.outputs]), advice
+
+
+class Ensemble:
+    """Many runs. ``result[name]`` is an array of runs by times.
+
+    Attributes
+    ----------
+    t
+        The output times.
+    failed
+        The indices of the runs that failed. Their rows are NaN, as are the times after an event
+        stopped a run.
+    errors
+        The message of each failed run, by index.
+    """
+
+    def __init__(
+        self, model: Model, t: Array, data: dict[str, Array], errors: dict[int, str]
+    ) -> None:
+        self._model = model
+        self._data = data
+        self.t = t
+        self.failed = list(errors)
+        self.errors = errors
+
+    def __getitem__(self, quantity: object) -> Array:
+        name = self._model.label(quantity)
+        for stored, values in self._data.items():
+            if canonical(stored) == canonical(name):
+                return values
+        raise ModelError(
+            f"'{name}' was not kept: add it to outputs=.{suggestion(name, self._data)}"
+        )
+
+    def __repr__(self) -> str:
+        runs = len(next(iter(self._data.values()), ()))
+        return (
+            f"<Ensemble of '{self._model.name}': {runs} runs ({len(self.failed)} failed), "
+            f"{len(self.t)} times, {len(self._data)} outputs>"
+        )
+
+    def _percentiles(self, quantity: object) -> Array:
+        values = self[quantity]
+        result = np.full((len(_PERCENTILES), len(self.t)), np.nan)
+        reached = ~np.isnan(values).all(axis=0)
+        result[:, reached] = np.nanpercentile(values[:, reached], _PERCENTILES, axis=0)
+        return result
+
+    def _heading(self, quantity: object, suffix: str = "") -> str:
+        return heading(self._model.label(quantity) + suffix, self._model.unit(quantity))
+
+    def plot(self, *quantities: Any) -> Figure:
+        """Plot the median of each output, with bands that hold 50 % and 90 % of the runs."""
+        from phsim.plotting.series import Curve, Panel, plot_panels
+
+        shown = [name for name in state_names(self._model.dynamics) if name in self._data]
+        complete = set(self._model.states) <= self._data.keys() and shown
+        panels = []
+        for quantity in quantities or (shown if complete else list(self._data))[:12]:
+            low, lower, median, upper, high = self._percentiles(quantity)
+            bands = ((low, high), (lower, upper))
+            curves = [Curve(self.t, median, band=band, colour=0) for band in bands]
+            panels.append(Panel(self._heading(quantity), curves))
+        title = f"{self._model.name}: median, with 50 % and 90 % of the runs"
+        title += f" ({len(self.failed)} failed)" if self.failed else ""
+        return plot_panels(panels, heading("time", self._model.time_unit), title)
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write the 5th, 25th, 50th, 75th and 95th percentile of each output over time."""
+        headings, columns = [heading("time", self._model.time_unit)], [self.t]
+        for name in self._data:
+            headings += [self._heading(name, f" p{percent}") for percent in _PERCENTILES]
+            columns += list(self._percentiles(name))
+        write_csv(path, headings, columns)

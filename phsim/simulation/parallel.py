@@ -1,0 +1,194 @@
+"""Spreads independent pieces of work over cores, an executor or a Dask client."""
+
+from __future__ import annotations
+
+import collections
+import concurrent.futures as futures
+import functools
+import math
+import os
+import pickle
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from phsim.core.errors import ModelError, PhsimError, SolveError
+from phsim.core.progress import counting
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Starting worker processes takes about this long, in seconds, so shorter work stays here.
+_START_UP = 1.5
+_LARGEST_CHUNK = 250
+_in_worker = False
+
+
+def run_all(
+    function: Callable[[Shared, Item], Result],
+    shared: Shared,
+    items: Sequence[Item],
+    *,
+    executor: Any = None,
+    label: str = "Working",
+) -> list[Result | PhsimError]:
+    """Return ``function(shared, item)`` for each item, or the phsim error that it raised.
+
+    An item whose worker dies is tried once more on its own, then reported like any failure.
+
+    Parameters
+    ----------
+    function
+        Defined at the top level of a module.
+    shared
+        Pickled once, and unpickled once in each worker, so a model's integrators are reused.
+    executor
+        A ``concurrent.futures`` executor or a Dask client. By default the work starts here, and
+        moves to a process on every core if there proves to be enough of it.
+    """
+    results: list[Any] = []
+    with counting(label, len(items)) as advance:
+        if executor is None:
+            _run_here(function, shared, items, results, advance)
+        if len(results) < len(items):
+            from phsim.compiler.serialization import pack
+
+            payload = pickle.dumps(pack(shared))
+            results += _Spread(function, payload, executor, advance).run(items[len(results) :])
+    return results
+
+
+def _run_here(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    items: Sequence[Any],
+    results: list[Any],
+    advance: Callable[[int], None],
+) -> None:
+    """Run items until it is clear that other processes would finish the rest sooner."""
+    began = time.perf_counter()
+    for done, item in enumerate(items, 1):
+        results.append(_attempt(function, shared, item))
+        advance(1)
+        elapsed = time.perf_counter() - began
+        if elapsed > 0.2 and not _in_worker and len(items) - done > 1:
+            remaining = elapsed / done * (len(items) - done)
+            if remaining * (1 - 1 / _cores()) > _START_UP:
+                return
+
+
+@functools.cache
+def _cores() -> int:
+    import loky
+
+    return int(loky.cpu_count())
+
+
+def _attempt(function: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any:
+    try:
+        return function(shared, item)
+    except PhsimError as error:
+        if isinstance(error, SolveError):
+            error.run = None  # memory follows the outputs asked for
+        return error.with_traceback(None)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(payload: bytes) -> Any:
+    from phsim.compiler.serialization import unpack
+
+    return unpack(pickle.loads(payload))
+
+
+def _run_chunk(
+    function: Callable[[Any, Any], Any], payload: bytes, items: Sequence[Any], parent: int
+) -> list[Any]:
+    global _in_worker
+    _in_worker = os.getpid() != parent
+    shared = _unpacked(payload)
+    return [_attempt(function, shared, item) for item in items]
+
+
+class _Spread:
+    """Runs chunks of items on an executor, with only a few in flight at a time."""
+
+    def __init__(
+        self,
+        function: Callable[[Any, Any], Any],
+        payload: bytes,
+        executor: Any,
+        advance: Callable[[int], None],
+    ) -> None:
+        self._task = functools.partial(_run_chunk, function, payload, parent=os.getpid())
+        self._advance = advance
+        self._workers = getattr(executor, "_max_workers", None) or _cores()
+        if hasattr(executor, "get_executor"):  # a Dask client
+            self._workers = max(1, sum(executor.nthreads().values()))
+            executor = executor.get_executor(pure=False)
+        if executor is not None and not hasattr(executor, "submit"):
+            raise ModelError(
+                f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}."
+            )
+        self._executor = executor
+
+    def _submit(self, items: Sequence[Any]) -> futures.Future[list[Any]]:
+        executor = self._executor
+        if executor is None:
+            # Unlike multiprocessing, loky needs no __main__ guard, and replaces a broken pool.
+            import loky
+
+            one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+            executor = loky.get_reusable_executor(self._workers, timeout=60, env=one_thread)
+        try:
+            future: futures.Future[list[Any]] = executor.submit(self._task, items)
+        except RuntimeError as error:  # broken or shut down
+            future = futures.Future()
+            future.set_exception(futures.BrokenExecutor(str(error)))
+        return future
+
+    def run(self, items: Sequence[Any]) -> list[Any]:
+        size = min(_LARGEST_CHUNK, math.ceil(len(items) / (8 * self._workers)))
+        waiting = collections.deque(range(0, len(items), size))
+        running: dict[futures.Future[list[Any]], int] = {}
+        results: list[Any] = [None] * len(items)
+        lost: list[int] = []
+        try:
+            while waiting or running:
+                while waiting and len(running) < 2 * self._workers:
+                    start = waiting.popleft()
+                    running[self._submit(items[start : start + size])] = start
+                for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                    start = running.pop(future)
+                    if (chunk := _outcome(future)) is None:
+                        lost += range(start, min(start + size, len(items)))
+                    else:
+                        results[start : start + size] = chunk
+                        self._advance(len(chunk))
+        except BaseException:
+            self._abandon(running)
+            raise
+        for index in sorted(lost):
+            died = SolveError("The worker process that ran this member died.")
+            results[index] = (_outcome(self._submit([items[index]])) or [died])[0]
+            self._advance(1)
+        return results
+
+    def _abandon(self, running: dict[futures.Future[list[Any]], int]) -> None:
+        if self._executor is None:
+            import loky
+
+            loky.get_reusable_executor(reuse=True).shutdown(wait=False, kill_workers=True)
+        else:
+            for future in running:
+                future.cancel()
+
+
+def _outcome(future: futures.Future[list[Any]]) -> list[Any] | None:
+    """Return a chunk's results, or None if its worker died."""
+    try:
+        return future.result()
+    except Exception as error:
+        if isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker":
+            return None
+        raise

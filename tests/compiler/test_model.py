@@ -1,0 +1,105 @@
+import math
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import casadi as ca
+import numpy as np
+import pytest
+from pytest import approx
+
+import phsim as ph
+from phsim.components import C, I, OneJunction, R, Se
+from tests.compiler.test_index_reduction import parallel_capacitors
+from tests.systems import ball, decay, pendulum
+
+
+def series_rlc():
+    m = ph.System("rlc")
+    junction = m.add(OneJunction("j"))
+    m.connect(m.add(Se("u", 1.0)), junction)
+    for part in (R("r", 2.0), I("l", 1.0), C("c", 0.25)):
+        m.connect(junction, m.add(part))
+    return m
+
+
+def test_the_dae_runs_in_casadi():
+    model = decay().compile()
+    end = ca.integrator("f", "cvodes", model.dae, 0, 2)(x0=10, p=0.5, u=0)["xf"]
+    assert (model.states, model.inputs, model.parameters) == (("S",), ("u",), ("k",))
+    assert float(end) == approx(10 / math.e, rel=1e-4)
+
+
+def test_compiling_leaves_the_system_as_it_was():
+    m = ph.load("monod-chemostat")
+    first, second = m.compile(), m.compile()
+    assert first.equations() == second.equations()
+    m.parameter("added", 1.0)
+    assert "added" not in first.parameters
+    with pytest.raises(AttributeError, match="cannot be changed"):
+        first.states = ()
+
+
+def test_a_pickled_model_accepts_the_original_symbols():
+    m = ball()
+    model = pickle.loads(pickle.dumps(m.compile()))
+    run = pickle.loads(pickle.dumps(ph.simulate(model, [0, 0.3, 0.5])))
+    assert run[m.h][1] == approx(1 - 9.81 * 0.3**2 / 2, rel=1e-6)
+    assert [event.name for event in run.events] == ["bounce"]
+
+
+def test_threads_may_share_a_model():
+    model = decay().compile()
+    rates = np.linspace(0.1, 2, 120)
+
+    def end(k):
+        values = {"k": k, "u": ph.Schedule([0, k], [0, 0])}
+        return ph.simulate(model, [0, k / 4, 1], values=values)[f"S * 1 + 0 * {k}"][-1]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(end, rates)) == approx(10 * np.exp(-rates), rel=1e-6)
+
+
+def test_equations_are_readable():
+    text = ph.load("monod-chemostat").compile().equations()
+    assert "tank.c.S = tank.n.S / tank.volume" in text
+    assert "der(tank.n.X) = " in text
+    assert not {"#", "@"} & set(text)
+    assert repr(text) == str(text)
+    assert r"\frac{d}{dt}\mathrm{tank.n.X}" in text._repr_latex_()
+
+
+def test_equations_list_constraints_and_events():
+    assert "0 = x^2 + y^2 - 1" in pendulum().compile().equations()
+    assert "Event bounce, when h <= 0:\n  v = -e * v" in ball().compile().equations()
+    assert "c.port.effort" in series_rlc().compile().equations(form="declared")
+
+
+def test_a_name_cannot_inject_latex():
+    m = ph.System("odd")
+    m.equation(ph.der(m.state(r"}\input{x}$")), 1)
+    assert r"\input" not in m.compile().equations()._repr_latex_()
+
+
+def test_causality_of_a_series_circuit():
+    bonds = series_rlc().compile().report().bonds
+    found = {(bond["from"], bond["to"]): bond["effort_from"] for bond in bonds}
+    assert found == {("u", "j"): "u", ("j", "r"): "r", ("j", "l"): "j", ("j", "c"): "c"}
+
+
+def test_dependent_storage_has_derivative_causality():
+    report = parallel_capacitors().compile().report()
+    found = {bond["to"]: bond["effort_from"] for bond in report.bonds}
+    assert (found["c1"], found["c2"]) == ("c1", "node")
+    assert report.dependent == ["c2.q"]
+
+
+def test_unconnected_ports_are_listed():
+    m = series_rlc()
+    m.add(R("spare", 1.0))
+    assert m.compile().report().unconnected == ["spare.port"]
+
+
+def test_the_drawing_has_a_half_arrow_and_a_stroke_for_each_bond():
+    axes = series_rlc().compile().bond_graph().axes[0]
+    assert sorted(len(line.get_xdata()) for line in axes.lines) == [2] * 4 + [3] * 4
+    assert {"Se", "1", "R", "I", "C"} <= {text.get_text() for text in axes.texts}
