@@ -1,0 +1,214 @@
+"""The equations of a steady state, with conserved quantities held and accumulators left out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from phsim.analysis.conservation import accumulators, conserved
+from phsim.analysis.frame import At, natural_names
+from phsim.analysis.probing import typical
+from phsim.analysis.roots import Entries, Equations
+from phsim.analysis.sparse import Spectrum, differentiate, eigenvalues, pick, solve
+from phsim.compiler.elimination import Elimination
+from phsim.compiler.model import Model, require_model
+from phsim.compiler.tape import keys_in
+from phsim.core.errors import ModelError
+from phsim.core.symbols import TIME_KEY, number
+from phsim.simulation.case import Case, bind
+from phsim.simulation.formula import Array, Formula, MatrixFormula
+from phsim.simulation.newton import DENSE_LIMIT
+
+
+def steady_case(model: Model, values: At, time: float | None, task: str) -> Case:
+    """Bind values for a steady analysis; what changes with time needs a `time` to be held at."""
+    case = bind(require_model(model, task), values, 0.0 if time is None else number(time, "time"))
+    if time is None:
+        dynamics = case.dynamics
+        acting = sorted(set(range(len(case.x))) - set(accumulators(dynamics)))
+        moving = [
+            f"'{n}' follows a schedule" for n, s in case.schedules.items() if np.ptp(s.values)
+        ]
+        if TIME_KEY in keys_in(ca.vertcat(pick(dynamics.ode, acting), dynamics.alg)):
+            moving.append("its equations depend on time")
+        if moving:
+            raise ModelError(
+                f"'{model.name}' has no steady state while {moving[0]}. Give constant values, "
+                "or time= to hold everything at that moment."
+            )
+    return case
+
+
+class Balance:
+    """Residuals that vanish at a steady state, in the unknowns (states, z, free values).
+
+    There is one for each state and each of z, in the same order: its rate, or a conserved quantity
+    in place of a rate that the others imply. The `conditions` follow.
+
+    Parameters
+    ----------
+    free
+        Keys of inputs, parameters or start values that are unknown too.
+    conditions
+        Further residuals, in terms of ``dynamics.vector``.
+    needed
+        Expressions whose states must settle even if they act on nothing.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        free: Sequence[str] = (),
+        conditions: ca.SX | None = None,
+        needed: ca.SX | None = None,
+    ) -> None:
+        self.case, self.free = case, list(free)
+        dynamics = self.dynamics = case.dynamics
+        conditions = ca.SX(0, 1) if conditions is None else conditions
+        self.ignored = accumulators(dynamics, conditions if needed is None else needed)
+        self.states = sorted(set(range(len(case.x))) - set(self.ignored))
+        self.size = len(self.states) + len(case.z)
+        self.varied = [key for key in free if key in dynamics.p_keys or key in dynamics.u_keys]
+        # Start values have no place in the dynamics' vector, so they are appended to it.
+        starts = [key for key in free if key not in self.varied]
+        self.symbols = ca.vertcat(dynamics.vector, ca.SX.sym("start", len(starts)))
+        self._base = np.concatenate([case.point, [case.value_of(key) for key in starts]])
+        position = dynamics.position | {k: len(case.point) + n for n, k in enumerate(starts)}
+        z = dynamics.slices["z"]
+        self.places = np.array(
+            [*(1 + k for k in self.states), *range(z.start, z.stop), *map(position.get, free)], int
+        )
+        self.unknowns = pick(self.symbols, self.places.tolist())
+        self.start = self._base[self.places]
+
+        self.rates = pick(dynamics.ode, self.states)
+        totals, self.replaced = self._totals()
+        self.moving = sorted(set(range(len(self.states))) - set(self.replaced))
+        groups = (pick(self.rates, self.moving), totals, dynamics.alg, conditions)
+        order = np.argsort([*self.moving, *self.replaced]).tolist()
+        order += range(len(order), sum(group.numel() for group in groups))
+        self.residuals = pick(ca.vertcat(*groups), order)
+        # Totals are dense rows and free values dense columns; apart, neither slows the rest.
+        sides = ca.vertsplit(self.unknowns, [0, self.size, len(self.places)])
+        blocks = ca.vcat([ca.hcat([differentiate(g, side) for side in sides]) for g in groups])
+        self.slopes = blocks[order, :] if order else blocks
+        self._residual = Formula(self.residuals, self.symbols)
+        self._jacobian = MatrixFormula(self.slopes, self.symbols)
+
+        keys = [*(dynamics.x_keys[k] for k in self.states), *dynamics.z_keys, *free]
+        by_key = dynamics.flat.by_key
+        bounds = [by_key[key].bounds if key in by_key else (None, None) for key in keys]
+        lower = np.array([-np.inf if low is None else low for low, _ in bounds])
+        upper = np.array([np.inf if high is None else high for _, high in bounds])
+        sizes = np.concatenate([typical(part) for part in np.split(self.start, [self.size])])
+        self.equations = Equations(self.residual, self.jacobian, lower, upper, sizes)
+
+    def _totals(self) -> tuple[ca.SX, list[int]]:
+        """Return how far conserved quantities are from their start, and a state for each."""
+        dynamics, case = self.dynamics, self.case
+        found = conserved(dynamics, case.point, self.varied, self.ignored).quantities
+        count, loops = len(self.states), len(case.z)
+        both = ca.vertcat(dynamics.alg, found)
+        slopes = differentiate(both, pick(self.unknowns, range(self.size)))
+        entries = MatrixFormula(slopes, dynamics.vector).triplets(case.point)
+        by_rows = Elimination((j, i, value) for i, j, value in entries)
+        rows = [i for i in range(both.numel()) if by_rows.take(i) or i < loops]
+        kept = set(rows)
+        by_columns = Elimination(entry for entry in entries if entry[0] in kept)
+        largest_first = np.argsort(-np.abs(self.start[:count]), kind="stable").tolist()
+        taken = [j for j in (*range(count, self.size), *largest_first) if by_columns.take(j)]
+        replaced = [j for j in taken if j < count][: len(rows) - loops]
+        totals = pick(both, rows[loops : loops + len(replaced)])
+        initial = ca.SX(Formula(totals, dynamics.vector)(case.point))
+        if self.free and replaced:
+            values = pick(self.unknowns, range(self.size, len(self.places)))
+            parts = case.start_function(list(map(dynamics.flat.name_of, self.free)))(values)
+            own = [dynamics.x, dynamics.z, dynamics.p, dynamics.u]
+            initial = ca.substitute(totals, ca.vcat(own), ca.vcat(parts))
+        return totals - initial if replaced else totals, replaced
+
+    def extended(self, unknowns: Array) -> Array:
+        """Return the values of ``symbols``."""
+        vector = self._base.copy()
+        vector[self.places] = unknowns
+        return vector
+
+    def vector(self, unknowns: Array) -> Array:
+        """Return the values of ``dynamics.vector``."""
+        return self.extended(unknowns)[: len(self.case.point)]
+
+    def residual(self, unknowns: Array) -> Array:
+        """Return the residuals."""
+        return self._residual(self.extended(unknowns))
+
+    def jacobian(self, unknowns: Array) -> Entries:
+        """Return the residuals' derivatives by the unknowns."""
+        matrix = self._jacobian
+        return Entries(matrix.rows, matrix.columns, matrix.entries(self.extended(unknowns)))
+
+    def state_matrix(self, unknowns: Array) -> Array | None:
+        """Return the Jacobian of the independent rates, or None where there is none."""
+        from scipy.sparse import csr_matrix
+
+        rows, columns, values = self.jacobian(unknowns)
+        own = (rows < self.size) & (columns < self.size)
+        if not np.isfinite(values[own]).all():
+            return None
+        tied, moving = [*self.replaced, *range(len(self.states), self.size)], self.moving
+        matrix = csr_matrix((values[own], (rows[own], columns[own])), shape=(self.size,) * 2)
+        if self.size <= DENSE_LIMIT:
+            matrix = matrix.toarray()
+            try:
+                follow = np.linalg.solve(matrix[tied][:, tied], matrix[tied][:, moving])
+            except np.linalg.LinAlgError:
+                return None
+            return np.asarray(matrix[moving][:, moving] - matrix[moving][:, tied] @ follow)
+        response = solve(matrix[tied][:, tied], matrix[tied][:, moving].toarray())
+        if response is None:
+            return None
+        return np.asarray(matrix[moving][:, moving].toarray() - matrix[moving][:, tied] @ response)
+
+    def spectrum(self, unknowns: Array) -> Spectrum:
+        """Return the eigenvalues; a NaN stands for them where the rates have no derivative."""
+        matrix = self.state_matrix(unknowns)
+        return np.array([np.nan + 0j]) if matrix is None else eigenvalues(matrix)
+
+    def distance(self, first: Array, second: Array) -> float:
+        """Return the largest relative difference between two sets of unknowns."""
+        scale = np.maximum(np.abs(first), np.abs(second)) + 1e-3 * self.equations.sizes
+        return float((np.abs(first - second) / scale).max(initial=0.0))
+
+    @cached_property
+    def _requirements(self) -> tuple[list[str], Formula]:
+        checks = [check for check in self.dynamics.flat.checks if not check.warn]
+        conditions = self.dynamics.reduce([check.condition for check in checks])
+        return [check.message for check in checks], Formula(conditions, self.symbols)
+
+    @cached_property
+    def _implied(self) -> tuple[Formula, MatrixFormula]:
+        rates = pick(self.rates, self.replaced)
+        slopes = differentiate(rates, self.symbols)
+        return Formula(rates, self.symbols), MatrixFormula(slopes, self.symbols)
+
+    def objection(self, unknowns: Array) -> str | None:
+        """Return why a root is no steady state of the model, if it is not."""
+        vector = self.extended(unknowns)
+        messages, conditions = self._requirements
+        for broken in np.flatnonzero(conditions(vector) == 0):
+            return messages[broken]
+        # A quantity may only have seemed conserved, if a switch was off wherever it was tested.
+        rates, slopes = self._implied
+        sizes = np.abs(vector)
+        sizes[self.places] += self.equations.sizes
+        parts = np.nan_to_num(np.abs(slopes.entries(vector)), posinf=0.0) * sizes[slopes.columns]
+        terms = np.bincount(slopes.rows, parts, rates.size)
+        for k in np.flatnonzero(np.abs(rates(vector)) > 1e-7 * terms + 1e-14):
+            return f"'{self.name(self.replaced[k])}' keeps changing."
+        return None
+
+    def name(self, unknown: int) -> str:
+        """Return the natural name of one of the states."""
+        return natural_names(self.dynamics)[self.states[unknown]]

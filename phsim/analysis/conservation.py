@@ -1,0 +1,174 @@
+"""Finds the states that only accumulate, and the linear combinations that never change."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from phsim.analysis.probing import NEGLIGIBLE, scattered, with_sizes
+from phsim.analysis.sparse import as_sparse, differentiate, pick
+from phsim.compiler.dynamics import Dynamics
+from phsim.compiler.tape import keys_in
+from phsim.core.arithmetic import multiply, total
+from phsim.core.errors import ModelError
+from phsim.core.symbols import column
+from phsim.simulation.formula import Array, Formula, MatrixFormula
+
+# The search is dense. It is skipped where a sparse factorisation shows that nothing is conserved.
+MAX_SEARCHED = 4000
+_ALWAYS_SEARCHED = 60
+# Wide spreads reach the other side of switches, and let slow processes show beside fast ones.
+_SPREADS = (0.1, 0.7, 2.0, 6.0)
+
+
+class Conserved(NamedTuple):
+    """Conserved quantities in terms of ``dynamics.vector``, those of fewest terms first."""
+
+    quantities: ca.SX
+    weights: list[dict[str, float]]
+
+
+def accumulators(dynamics: Dynamics, needed: ca.SX | None = None) -> list[int]:
+    """Return the positions in x of states that act on nothing but other such states.
+
+    Those in `needed`, and volumes and heat contents, never count.
+    """
+    kept = set(keys_in(dynamics.alg)) | set(() if needed is None else keys_in(needed))
+    for note in dynamics.flat.annotations:
+        if note.kind in ("tank", "body"):
+            held = (note.data.get("volume"), note.data["energy"])
+            kept.update(s.name() for s in held if s is not None and s.is_symbolic())
+    size = len(dynamics.x_keys)
+    if not size:
+        return []
+    pattern = dynamics.cached(
+        "rate pattern", lambda: ca.jacobian_sparsity(dynamics.ode, dynamics.x)
+    )
+    uses: list[list[int]] = [[] for _ in range(size)]
+    users = [int(key in kept) for key in dynamics.x_keys]
+    for row, state in zip(*pattern.get_triplet(), strict=True):
+        uses[row].append(state)
+        users[state] += 1
+    found = [k for k in range(size) if not users[k]]
+    for k in found:
+        for state in uses[k]:
+            users[state] -= 1
+            if not users[state]:
+                found.append(state)
+    return sorted(found)
+
+
+def conserved(
+    dynamics: Dynamics, point: Array, varied: Sequence[str], without: Collection[int] = ()
+) -> Conserved:
+    """Return the combinations of states whose rate is zero everywhere.
+
+    Parameters
+    ----------
+    point
+        Gives the parameters and inputs, on which the weights may depend.
+    varied
+        The keys of parameters and inputs for all of whose values the quantities must hold.
+    without
+        Positions in x of states to leave out.
+    """
+    skipped = {dynamics.x_keys[k] for k in without}
+    keys = [key for key in dict.fromkeys([*dynamics.x_keys, *dynamics.reduction.lower])]
+    keys = [key for key in keys if key not in skipped]
+    rates = dynamics.reduce(dynamics.symbols.column([key + "'" for key in keys]))
+    rates = ca.vertcat(rates, dynamics.alg)
+    moving = [*range(dynamics.slices["z"].stop), *(dynamics.position[key] for key in varied)]
+    variables = (dynamics.flat.by_key.get(dynamics.keys[k]) for k in moving)
+    signed = [k for k, v in zip(moving, variables, strict=True) if v and v.bounds[0] is None]
+
+    def sample(count: int) -> Array:
+        return scattered(point, moving, count, spreads=_SPREADS, signed=signed)
+
+    formula = Formula(rates, dynamics.vector)
+    values, sizes = _finite_samples(formula, sample(96))
+    still = (np.abs(values) <= 0.1 * NEGLIGIBLE * sizes).all(axis=0) & bool(len(values))
+    weights = [{key: 1.0} for key, idle in zip(keys, still, strict=False) if idle]
+    rows = np.flatnonzero(~still).tolist()
+    if len(rows) > 1 and not _independent(dynamics, keys, rates, rows, sample(1)[0]):
+        if len(rows) > MAX_SEARCHED:
+            raise ModelError(
+                f"'{dynamics.flat.name}' seems to have conserved quantities among {len(rows)} "
+                f"states, and they are only searched for among {MAX_SEARCHED}."
+            )
+        values, sizes = _finite_samples(formula, sample(2 * len(rows) + 96))
+        states = [keys[row] for row in rows if row < len(keys)]
+        for found in _dependencies(values[:, rows], sizes[:, rows], len(states)):
+            weights.append({states[k]: _rounded(found[k]) for k in np.flatnonzero(found)})
+    weights.sort(key=len)
+    sums = (total(multiply(w, dynamics.symbols[key]) for key, w in row.items()) for row in weights)
+    return Conserved(dynamics.reduce(column(sums)), weights)
+
+
+def _finite_samples(formula: Formula, points: Array) -> tuple[Array, Array]:
+    values, sizes = with_sizes(formula, points)
+    usable = (sizes < 1e150).all(axis=1)
+    return values[usable], sizes[usable]
+
+
+def _independent(
+    dynamics: Dynamics, keys: list[str], rates: ca.SX, rows: list[int], point: Array
+) -> bool:
+    """Tell whether many rates are plainly independent, as their Jacobian is far from singular."""
+    from scipy.sparse import diags
+    from scipy.sparse.linalg import splu
+
+    unknowns = [*keys, *dynamics.z_keys]
+    if len(rows) <= _ALWAYS_SEARCHED or not all(key in dynamics.position for key in unknowns):
+        return False
+    places = [dynamics.position[unknowns[row]] for row in rows]
+    if len(set(places)) < len(places):
+        return False
+    jacobian = differentiate(pick(rates, rows), pick(dynamics.vector, places))
+    matrix = as_sparse(MatrixFormula(jacobian, dynamics.vector), point) @ diags(point[places])
+    largest = abs(matrix).max(axis=1).toarray().ravel()
+    if not (np.isfinite(largest) & (largest > 0)).all():
+        return False
+    try:
+        pivots = splu((diags(1 / largest) @ matrix).tocsc()).U.diagonal()
+    except RuntimeError:
+        return False
+    return bool(np.abs(pivots).min() > 1e-8)
+
+
+def _dependencies(values: Array, sizes: Array, count: int) -> Array:
+    """Return weights on the first `count` columns of sums of columns that vanish, one a row."""
+    from scipy.linalg import qr
+
+    if len(values) <= values.shape[1]:
+        return np.zeros((0, count))
+    units = np.median(sizes, axis=0)
+    units = np.where(units > 0, units, sizes.max(axis=0))
+    units[units == 0] = 1.0
+    matrix = values / units / np.maximum((sizes / units).max(axis=1), 1e-300)[:, None]
+    _, strengths, directions = np.linalg.svd(qr(matrix, mode="r")[0][: len(units)])
+    null = directions[strengths <= 1e-13 * strengths[0]][:, :count]
+    # Reduced echelon form, which makes each sum as short as its own states allow.
+    done = 0
+    for _ in range(len(null)):
+        rest = np.abs(null[done:])
+        row, place = np.unravel_index(np.argmax(rest), rest.shape)
+        if rest[row, place] < 1e-7:
+            break
+        null[[done, done + row]] = null[[done + row, done]]
+        pivot = null[done] / null[done, place]
+        null -= np.outer(null[:, place], pivot)
+        null[done] = pivot
+        done += 1
+    found = np.where(np.abs(null[:done]) > 1e-11, null[:done], 0.0) / units[:count]
+    if not done:
+        return found
+    return np.asarray(found / found[np.arange(done), np.abs(null[:done]).argmax(axis=1), None])
+
+
+def _rounded(weight: float) -> float:
+    simple = float(Fraction(weight).limit_denominator(1000))
+    return simple if abs(simple - weight) <= 1e-9 * abs(weight) else float(weight)

@@ -1,0 +1,72 @@
+"""Solves the equations that define coordinates for the model's own unknowns."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from phsim.analysis.sparse import differentiate, pick
+from phsim.analysis.tidying import tidy
+from phsim.compiler.tape import without_jumps
+from phsim.core.symbols import column, entries
+from phsim.simulation.formula import Array, Formula
+
+
+def invert(residuals: ca.SX, unknowns: ca.SX, symbols: ca.SX, point: Array) -> ca.SX:
+    """Return `unknowns` in terms of the other `symbols`, near a `point` of them all.
+
+    Equations that are linear in some unknown are solved for it, one after another. What is left
+    becomes a call of Newton's method, which CasADi differentiates exactly.
+    """
+    solution, open_ = unknowns, unknowns
+    while open_.numel():
+        pairs = _linear_pairs(residuals, open_, symbols, point)
+        if not pairs:
+            return ca.substitute(solution, open_, _implicit(residuals, open_, symbols, point))
+        rows, places = list(pairs), list(pairs.values())
+        used, solved = pick(residuals, rows), pick(open_, places)
+        slopes = ca.jtimes(used, solved, ca.SX.ones(len(rows)))
+        values = tidy(-ca.substitute(used, solved, ca.SX.zeros(len(rows))) / slopes)
+        residuals = pick(residuals, [k for k in range(open_.numel()) if k not in pairs])
+        open_ = pick(open_, sorted(set(range(open_.numel())) - set(places)))
+        solution, residuals = ca.substitute([solution, residuals], [solved], [values])
+        residuals = tidy(residuals)
+    return solution
+
+
+def _linear_pairs(
+    residuals: ca.SX, unknowns: ca.SX, symbols: ca.SX, point: Array
+) -> dict[int, int]:
+    """Return equations with an unknown for each, such that none holds the unknown of another."""
+    jacobian = differentiate(residuals, unknowns)
+    slopes = Formula(column(jacobian.nonzeros()), symbols)(point)
+    held: dict[int, dict[int, float]] = {}
+    for i, j, slope in zip(*jacobian.sparsity().get_triplet(), slopes, strict=True):
+        held.setdefault(i, {})[j] = slope
+    equations, variables = entries(without_jumps(residuals)), entries(unknowns)
+    pairs: dict[int, int] = {}
+    taken: set[int] = set()
+    touched: set[int] = set()
+    for i in sorted(held, key=lambda i: len(held[i])):
+        if pairs and len(held[i]) > len(held[next(iter(pairs))]):
+            break
+        for j, slope in held[i].items() if taken.isdisjoint(held[i]) else ():
+            if j not in touched and abs(slope) > 0 and ca.is_linear(equations[i], variables[j]):
+                pairs[i] = j
+                taken.add(j)
+                touched.update(held[i])
+                break
+    return pairs
+
+
+def _implicit(residuals: ca.SX, unknowns: ca.SX, symbols: ca.SX, point: Array) -> ca.SX:
+    own = {symbol.element_hash() for symbol in entries(unknowns)}
+    rest = column(s for s in ca.symvar(residuals) if s.element_hash() not in own)
+    guess = ca.DM(Formula(unknowns, symbols)(point))
+    options = {"error_on_fail": False, "show_eval_warnings": False, "abstol": 1e-14, "max_iter": 60}
+    newton = ca.rootfinder("solve", "newton", {"x": unknowns, "p": rest, "g": residuals}, options)
+    root = newton(guess, rest)
+    # A last explicit step shows whether the iteration converged; if not, the result is NaN.
+    step = ca.substitute(ca.solve(ca.jacobian(residuals, unknowns), residuals), unknowns, root)
+    size = ca.fabs(root) + ca.fabs(guess) + 1e-6
+    failed = ca.fmax(ca.mmax(ca.fabs(step) / size) - 1e-7, 0.0)
+    return ca.SX(root + ca.SX.binary(ca.OP_IF_ELSE_ZERO, failed, ca.SX.nan()))

@@ -1,0 +1,84 @@
+"""Sparse Jacobians as SciPy matrices, and the linear algebra that analyses share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from phsim.simulation.formula import Array, MatrixFormula
+
+Sparse: TypeAlias = Any
+Spectrum: TypeAlias = NDArray[np.complex128]
+
+
+def pick(vector: ca.SX, places: Sequence[int]) -> ca.SX:
+    """Return some entries of a column as a column, even none or those of a scalar."""
+    return vector[list(places), 0] if len(places) else ca.SX(0, 1)
+
+
+def differentiate(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
+    """Return a sparse Jacobian; either side may be empty."""
+    if not expressions.numel() or not symbols.numel():
+        return ca.SX(expressions.numel(), symbols.numel())
+    return ca.jacobian(expressions, symbols)
+
+
+def as_sparse(matrix: MatrixFormula, point: Array) -> Sparse:
+    """Return a matrix at one point, in compressed rows."""
+    from scipy.sparse import csr_matrix
+
+    return csr_matrix((matrix.entries(point), (matrix.rows, matrix.columns)), shape=matrix.shape)
+
+
+def solve(matrix: Sparse, right: Array) -> Array | None:
+    """Return the solution of a square sparse system, or None if it is singular."""
+    from scipy.sparse.linalg import splu
+
+    if not right.size:
+        return right
+    try:
+        return np.asarray(splu(matrix.tocsc()).solve(right))
+    except RuntimeError:
+        return None
+
+
+def eigenvalues(matrix: Array) -> Spectrum:
+    """Return the eigenvalues, sorted by real part.
+
+    Each irreducible block is solved alone. That is quicker, and keeps the repeated eigenvalues of
+    tanks in series exact, which round-off would otherwise scatter widely.
+    """
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import connected_components
+
+    if len(matrix) <= 2:
+        return np.sort_complex(np.linalg.eigvals(matrix))
+    count, labels = connected_components(csr_matrix(matrix != 0), connection="strong")
+    blocks = (np.flatnonzero(labels == label) for label in range(count))
+    return np.sort_complex(
+        np.concatenate([np.linalg.eigvals(matrix[np.ix_(b, b)]) for b in blocks])
+    )
+
+
+def growth(spectrum: Spectrum) -> float:
+    """Return the largest real part, or zero if round-off could account for it."""
+    if not len(spectrum):
+        return -np.inf
+    largest = float(spectrum.real.max())
+    return 0.0 if abs(largest) <= 1e-14 * np.abs(spectrum).max() else largest
+
+
+def written(spectrum: Spectrum, most: int = 12) -> str:
+    """Return eigenvalues as text, each complex pair once."""
+    shown = [
+        f"{value.real + 0.0:.6g}"
+        if abs(value.imag) <= 1e-7 * abs(value)
+        else f"{value.real + 0.0:.6g} ± {value.imag:.6g}i"
+        for value in spectrum
+        if value.imag >= -1e-7 * abs(value)
+    ]
+    return ", ".join(shown if len(shown) <= most else ["...", *shown[-most:]]) or "none"

@@ -1,0 +1,247 @@
+"""``ph.steady_state``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Literal
+
+import casadi as ca
+import numpy as np
+
+from phsim.analysis.balance import Balance, steady_case
+from phsim.analysis.conservation import conserved
+from phsim.analysis.frame import At, Quantities, listed, natural_names, reduced
+from phsim.analysis.probing import cleaned, typical
+from phsim.analysis.searching import Search
+from phsim.analysis.settling import trajectory
+from phsim.analysis.sparse import Spectrum, differentiate, growth, pick
+from phsim.compiler.model import Model
+from phsim.compiler.tape import depends
+from phsim.core.errors import ModelError, SolveError, listing
+from phsim.core.symbols import number
+from phsim.simulation.formula import Array, Formula, MatrixFormula
+from phsim.simulation.point import Point
+from phsim.simulation.presentation import main_names
+
+
+class SteadyState(Point):
+    """A point at which nothing changes but accumulators; it serves as ``values`` or ``at``."""
+
+    def __init__(self, balance: Balance, unknowns: Array, vector: Array | None = None) -> None:
+        super().__init__(balance.dynamics, balance.vector(unknowns) if vector is None else vector)
+        self._matrix_source = (balance, unknowns)
+        self._ignored = [natural_names(self._dynamics)[k] for k in balance.ignored[:200]]
+        self._free = [self._dynamics.flat.name_of(key) for key in balance.varied]
+
+    @cached_property
+    def eigenvalues(self) -> Spectrum:
+        """Those of the linearisation, without conserved quantities and accumulators."""
+        balance, unknowns = self._matrix_source
+        return balance.spectrum(unknowns)
+
+    @property
+    def stable(self) -> bool:
+        """Whether every eigenvalue has a negative real part."""
+        return growth(self.eigenvalues) < 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"eigenvalues": self.eigenvalues, "_matrix_source": None}
+
+    def _summary(self) -> str:
+        names = [n for n in main_names(self._dynamics) if n not in self._ignored]
+        names = list(dict.fromkeys([*self._free, *names]))
+        shown = ", ".join(f"{name} = {self[name] + 0.0:.6g}" for name in names[:12])
+        return shown + ", ..." * (len(names) > 12)
+
+    def __repr__(self) -> str:
+        rate = growth(self.eigenvalues)
+        kind = "stable" if rate < 0 else "unstable" if rate > 0 else "marginal"
+        return f"<SteadyState, {kind}: {self._summary()}>"
+
+
+def steady_state(
+    model: Model,
+    values: At = None,
+    fix: Mapping[Any, float] | None = None,
+    free: Quantities = (),
+    *,
+    search: Literal["auto", "nearest", "settle"] = "auto",
+    time: float | None = None,
+) -> SteadyState:
+    """Find a steady state within the bounds of the states.
+
+    Conserved quantities keep their start values, accumulators are ignored and events do not fire.
+
+    Parameters
+    ----------
+    values
+        Parameters and inputs, and start values, which are the guess.
+    fix, free
+        Targets by name or expression, and as many inputs, parameters or start values to adjust.
+    search
+        ``"nearest"`` takes the root that Newton's method reaches, stable or not. ``"settle"`` takes
+        the one that the dynamics reach. ``"auto"`` takes the first if it lies within 20 % of the
+        guess, else the second, else any.
+    time
+        The moment at which to hold schedules and functions of time.
+
+    Raises
+    ------
+    SolveError
+        If none is found, naming what keeps changing or how near a target could be approached.
+    """
+    case = steady_case(model, values, time, "steady_state")
+    if search not in ("auto", "nearest", "settle"):
+        raise ModelError(f"search must be 'auto', 'nearest' or 'settle', not {search!r}.")
+    if not isinstance(fix, Mapping | None):
+        raise ModelError(f"fix must map names or expressions to values, not {fix!r}.")
+    targets = dict(fix or {})
+    keys = list(dict.fromkeys(case.keys_of(listed(() if free is None else free, "free"))))
+    if len(keys) != len(targets):
+        offer = f" The inputs are {listing(model.inputs)}." if model.inputs else ""
+        raise ModelError(
+            f"fix= has {len(targets)} and free= has {len(keys)} entries, but each target needs "
+            f"one input or parameter to adjust.{offer}"
+        )
+    if not targets:
+        finder = Search(Balance(case))
+        if (root := find_steady(finder, search)) is None:
+            raise no_steady_state(finder)
+        return completed(finder.balance, root)
+    labels = [model.label(quantity) for quantity in targets]
+    wanted = [
+        number(v, f"The target of '{n}'") for n, v in zip(labels, targets.values(), strict=True)
+    ]
+    fixed = reduced(case, targets)
+    finder = Search(Balance(case, keys, fixed - ca.DM(wanted)))
+    if (root := _meet_targets(finder, Balance(case, needed=fixed))) is None:
+        raise _unreachable(finder, labels, np.array(wanted))
+    return completed(finder.balance, root)
+
+
+def find_steady(finder: Search, search: str = "auto") -> Array | None:
+    """Return a root of a balance that has no free values."""
+    start = finder.balance.start
+    if search == "settle":
+        return finder.settle(start) if finder.balance.moving else finder.newton(start)
+    direct = finder.newton(start)
+    if direct is not None and (search == "nearest" or finder.is_near(direct)):
+        return direct
+    if (settled := finder.settle(start)) is not None:
+        return settled
+    # An oscillation usually circles the steady state that it came from.
+    if finder.reached is not None and (inner := finder.newton(finder.reached)) is not None:
+        return inner if direct is None else direct
+    return next(finder.scatter(start), None) if direct is None else direct
+
+
+def _meet_targets(finder: Search, plain: Balance) -> Array | None:
+    balance = finder.balance
+    direct = finder.newton(balance.start)
+    if direct is not None and (finder.is_near(direct) or growth(balance.spectrum(direct)) < 0):
+        return direct
+    if (steady := find_steady(Search(plain))) is not None:
+        root = finder.homotopy(np.concatenate([steady, balance.start[balance.size :]]))
+        if root is not None:
+            return root
+    if direct is not None:
+        return direct
+    roots = list(finder.scatter(balance.start))
+    return min(
+        roots,
+        key=lambda r: (not growth(balance.spectrum(r)) < 0, balance.distance(r, balance.start)),
+        default=None,
+    )
+
+
+def completed(balance: Balance, root: Array) -> SteadyState:
+    """Return a root as a point, with the final values of accumulators that come to rest."""
+    dynamics, vector = balance.dynamics, balance.vector(root)
+    if not balance.ignored:
+        return SteadyState(balance, root)
+    rates = Formula(pick(dynamics.ode, balance.ignored), dynamics.vector)
+    now, before = cleaned(rates, np.array([vector, balance.vector(balance.start)]))
+    now[np.abs(now) <= 1e-12 * np.abs(before)] = 0.0
+    if not balance.moving and now.any():
+        name = natural_names(dynamics)[balance.ignored[np.flatnonzero(now)[0]]]
+        raise SolveError(
+            f"'{dynamics.flat.name}' has no steady state: '{name}' keeps changing, and nothing "
+            "acts back on it.",
+            variable=name,
+        )
+    resting = [k for k, rate in zip(balance.ignored, now, strict=True) if rate == 0]
+    if resting and balance.distance(root, balance.start) > 1e-9:
+        _fill_in(balance, root, vector, resting)
+    point = SteadyState(balance, root, vector)
+    point._ignored = [n for n, rate in zip(point._ignored, now, strict=False) if rate != 0]
+    return point
+
+
+def _fill_in(balance: Balance, root: Array, vector: Array, resting: list[int]) -> None:
+    """Set accumulators from conserved quantities, or failing that from the way to the root."""
+    dynamics, places = balance.dynamics, [1 + k for k in resting]
+    origin = np.concatenate([balance.start[: balance.size], root[balance.size :]])
+    start = balance.vector(origin)
+    totals = conserved(dynamics, start, (), set(balance.ignored) - set(resting)).quantities
+    slopes = MatrixFormula(differentiate(totals, pick(dynamics.x, resting)), dynamics.vector)
+    weights, formula = slopes.dense(vector), Formula(totals, dynamics.vector)
+    if not weights.size or np.linalg.matrix_rank(weights) < len(resting):
+        last = None
+        for later in trajectory(balance, origin, 1e-10):
+            arrived = balance.distance(later[balance.places], root) < 1e-7
+            if arrived and last is not None and np.allclose(later[places], last, 1e-8, 0.0):
+                vector[places] = later[places]
+                break
+            last = later[places]
+        else:
+            return
+    if weights.size:
+        vector[places] += np.linalg.lstsq(weights, formula(start) - formula(vector), rcond=None)[0]
+    vector[places] *= np.abs(vector[places]) > 1e-14 * typical(start[places])
+
+
+def no_steady_state(finder: Search) -> SolveError:
+    """Return the error that says what keeps a model from resting."""
+    balance = finder.balance
+    opening = f"No steady state of '{balance.dynamics.flat.name}' was found"
+    if finder.objection is not None:
+        return SolveError(f"{opening} that the model allows. {finder.objection}")
+    if not balance.states:
+        return SolveError(f"{opening}: its algebraic equations have no solution within bounds.")
+    state = balance.start if finder.reached is None else finder.reached
+    rates = Formula(balance.rates, balance.symbols)(balance.extended(state))
+    # A rate that no state affects is the plainest cause, such as the volume of a fed-batch.
+    answered = depends(balance.rates, balance.unknowns)
+    fixed = [k for k, rate in enumerate(rates) if not answered[k] and rate != 0]
+    relative = np.nan_to_num(np.abs(rates) / balance.equations.sizes[: len(rates)], nan=np.inf)
+    worst = fixed[0] if fixed else int(np.argmax(relative))
+    name = balance.dynamics.x_names[balance.states[worst]]
+    advice = (
+        "No state acts on that rate, so change the inputs or balance it, as with an outflow."
+        if fixed
+        else "There may be none within the states' bounds; if there is, give a start nearer to it."
+    )
+    message = f"{opening}: '{name}' keeps changing, at the rate {rates[worst]:.4g}. {advice}"
+    return SolveError(message, variable=name)
+
+
+def _unreachable(finder: Search, labels: list[str], wanted: Array) -> SolveError:
+    balance = finder.balance
+
+    def stated(names: list[str], numbers: Array) -> str:
+        return ", ".join(f"{n} = {v:.6g}" for n, v in zip(names, numbers, strict=True))
+
+    free = list(map(balance.dynamics.flat.name_of, balance.free))
+    message = (
+        f"No steady state with {stated(labels, wanted)} was found by adjusting {listing(free)}."
+    )
+    if finder.reached is not None:
+        nearest = stated(labels, wanted + balance.residual(finder.reached)[balance.size :])
+        message += (
+            f" The nearest that could be reached from the start has {nearest}, at "
+            f"{stated(free, finder.reached[balance.size :])}."
+        )
+    if finder.objection is not None:
+        message += f" {finder.objection}"
+    return SolveError(message + " The target may be out of reach.", variable=labels[0])
