@@ -1,0 +1,219 @@
+"""One run in the laboratory: its table, how it was operated, and how precise it is."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from phsim.compiler.model import Model
+from phsim.core.errors import DataError, ModelError, listing
+from phsim.core.symbols import checked_bounds, is_number, number
+from phsim.estimation.search import Array
+from phsim.simulation.values import Values, find_settable, merged
+from phsim.tables import units
+from phsim.tables.reading import read_table
+from phsim.tables.table import Table
+
+ESTIMATE = "estimate"
+
+
+class Measured(NamedTuple):
+    """A column in the model's units. ``sigma`` is zero where only ``relative`` is known."""
+
+    quantity: ca.SX
+    label: str
+    unit: str | None
+    t: Array
+    values: Array
+    sigma: Array
+    relative: float
+
+
+class Experiment:
+    """A table of measurements, and what the model needs to repeat that run.
+
+    Parameters
+    ----------
+    table
+        From ``ph.read_table``, or anything that it reads without options.
+    columns
+        For each measured name or expression of the model, its column, or a list of replicates.
+        By default, the columns that have the name of one of the model's variables.
+    values
+        This run's inputs, doses, start values and parameters. For an unknown, its first guess.
+    sigma
+        The measurements' standard deviation, in the table's units: a number, or a dict from
+        expression or column to a number or to the column that holds it. ``"estimate"`` finds one
+        for each quantity from the residuals.
+    parameters
+        The unknowns of this run alone, as ``{name: (lo, hi)}``.
+    relative
+        The part of the standard deviation that is a fraction of the value: a number, or a dict
+        like `sigma`. The two parts add as variances.
+    name
+        For plots, and for its unknowns in the result. By default ``run1``, ``run2`` and so on.
+    start_time, window
+        When the run starts, and the ``(first, last)`` times to use, in the model's time unit.
+    before_doses
+        Whether a measurement at the time of a dose or timed event was made before it.
+    """
+
+    def __init__(
+        self,
+        table: Any,
+        columns: Mapping[Any, Any] | None = None,
+        *,
+        values: Mapping[Any, Any] | None = None,
+        sigma: float | str | Mapping[Any, float | str] | None = None,
+        parameters: Mapping[Any, Any] | None = None,
+        relative: float | Mapping[Any, float] | None = None,
+        name: str | None = None,
+        start_time: float = 0.0,
+        window: tuple[float | None, float | None] | None = None,
+        before_doses: bool = False,
+    ) -> None:
+        self.table: Table = table if isinstance(table, Table) else read_table(table)
+        if columns is not None and not (isinstance(columns, Mapping) and columns):
+            raise ModelError(
+                f"columns= must be a dict such as {{'tank.c.X': 'biomass'}}, not {columns!r}."
+            )
+        self._columns = columns and {
+            quantity: list(given) if isinstance(given, list | tuple) else [given]
+            for quantity, given in columns.items()
+        }
+        for names in (self._columns or {}).values():
+            for column in names:
+                self.table._measured(column)
+        self._estimates_sigma = isinstance(sigma, str) and sigma == ESTIMATE
+        if self._estimates_sigma and relative is not None:
+            raise ModelError(f"Give either sigma='{ESTIMATE}' or relative=, not both.")
+        self._sigma = None if self._estimates_sigma else sigma
+        self._relative = relative
+        self._is_weighted = sigma is not None or relative is not None
+        self._window = checked_bounds(window, "window=")
+        self._before_doses = before_doses
+        self.values = merged(values, None)
+        self.parameters = {} if parameters is None else parameters
+        self.start_time = number(start_time, "start_time=")
+        self.name = None if name is None else str(name)
+
+    def __repr__(self) -> str:
+        return f"<Experiment{f' {self.name!r}' if self.name else ''}: {self.table!r}>"
+
+    def _measurements(self, model: Model) -> list[Measured]:
+        """Return each column that is used, without its gaps."""
+        table = self.table
+        t = units.convert(table.t, table.time_unit, model.time_unit, "The table's times")
+        # Dates that were turned into hours can miss the start by round-off.
+        t = np.where(np.abs(t - self.start_time) <= 1e-12 * np.abs(t).max(), self.start_time, t)
+        first, last = self._window
+        inside = (t >= (-np.inf if first is None else first)) & (
+            t <= (np.inf if last is None else last)
+        )
+        columns = self._columns or self._matching_columns(model)
+        sigmas = _by_column(self._sigma, "sigma", columns, model)
+        relatives = _by_column(self._relative, "relative", columns, model)
+        result = []
+        for quantity, names in columns.items():
+            expression, label, unit = model[quantity], model.label(quantity), model.unit(quantity)
+            for name in names:
+                rows, values, own_unit = table._measured(name)
+                rows, values = rows[inside[rows]], values[inside[rows]]
+                if not rows.size:
+                    continue
+                if t[rows[0]] < self.start_time:
+                    raise table._error(
+                        name,
+                        rows[0],
+                        f"time {t[rows[0]]:g} is before the run starts, at {self.start_time:g}. "
+                        "Move the start with start_time=, or leave such rows out with window=.",
+                    )
+                what = f"Column '{name}', for '{label}',"
+                values = units.convert(values, own_unit, unit, what)
+                relative = _deviation(relatives.get(name, 0.0), f"relative= of '{label}'")
+                sigma = self._deviations(sigmas.get(name, 0.0), rows, own_unit, label)
+                if (self._sigma is not None or self._relative is not None) and not (
+                    relative or sigma.all()
+                ):
+                    raise ModelError(
+                        f"'{label}' needs a positive sigma= or relative=, since weights must be "
+                        "given for every measurement or for none."
+                    )
+                sigma = sigma * units.scale(own_unit, unit, what)
+                shown_unit = unit or own_unit
+                result.append(
+                    Measured(expression, label, shown_unit, t[rows], values, sigma, relative)
+                )
+        if not result:
+            wanted = listing([str(name) for names in columns.values() for name in names])
+            where = " inside window=" if self._window != (None, None) else ""
+            raise table._time.source.error(f"there are no measurements of {wanted}{where}.")
+        return result
+
+    def _matching_columns(self, model: Model) -> dict[Any, list[Any]]:
+        held = {*model.inputs, *model.parameters, self.table.time_column}
+        found = [
+            name for name in self.table.columns if name in model.flat.names and name not in held
+        ]
+        if not found:
+            raise DataError(
+                f"No column has the name of a variable of '{model.name}'. Say what "
+                f"{listing(self.table.columns, last='or')} measures, as in "
+                f"columns={{'{(model.states or ('x',))[0]}': '{self.table.columns[-1]}'}}."
+            )
+        return {name: [name] for name in found}
+
+    def _deviations(self, given: Any, rows: Any, unit: str | None, label: str) -> Array:
+        if not isinstance(given, str):
+            return np.full(len(rows), _deviation(given, f"sigma= of '{label}'"))
+        _, _, own_unit = self.table._measured(given)
+        sigma = self.table._numbers(given)[rows]
+        if not (sigma > 0).all():
+            problem = f"the standard deviation of '{label}' must be a positive number."
+            raise self.table._error(given, rows[np.argmin(sigma > 0)], problem)
+        return sigma * units.scale(own_unit, unit, f"Column '{given}'")
+
+
+def by_name(model: Model, values: Mapping[Any, Any] | None) -> Values:
+    """Spell every key as the model does, so that one value replaces another of the same name."""
+    given = merged(values, None)
+    named = Values()
+    for key, value in given.items():
+        inherited = isinstance(key, str) and key in given.inherited
+        named[key if inherited else find_settable(model.dynamics, key).name] = value
+    overridden = {name for name in named if name not in given or named[name] is not given[name]}
+    named.inherited, named.guesses = given.inherited - overridden, given.guesses
+    return named
+
+
+def _deviation(value: Any, what: str) -> float:
+    if number(value, what) < 0:
+        raise ModelError(f"{what} is {value:g}, but it must not be negative.")
+    return float(value)
+
+
+def _by_column(
+    given: Any, option: str, columns: Mapping[Any, list[Any]], model: Model
+) -> dict[Any, Any]:
+    """Spread one number, or a dict by expression or by column, over the columns."""
+    names = [name for group in columns.values() for name in group]
+    if given is None:
+        return {}
+    if is_number(given):
+        return dict.fromkeys(names, given)
+    if not isinstance(given, Mapping):
+        raise ModelError(f"{option}= must be a number, or a dict by quantity, not {given!r}.")
+    labels = {model.label(quantity): group for quantity, group in columns.items()}
+    result = {}
+    for key, value in given.items():
+        label = model.label(key)
+        if label not in labels and label not in names:
+            raise ModelError(
+                f"{option}= names '{label}', which is not measured. It can name "
+                f"{listing([*labels, *map(str, names)], last='or')}."
+            )
+        result.update(dict.fromkeys(labels.get(label, [label]), value))
+    return result

@@ -1,0 +1,237 @@
+"""The residuals of all experiments, and their Jacobian, as functions of the unknowns."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from phsim.compiler.model import Model
+from phsim.core.errors import ModelError, PhsimError, PhsimWarning, SolveError, listing
+from phsim.core.schedule import Profile
+from phsim.core.symbols import check_within, checked_bounds, number
+from phsim.estimation.estimate import Unknown, box_of
+from phsim.estimation.experiment import Experiment, by_name
+from phsim.estimation.observer import Observer
+from phsim.estimation.search import Array
+from phsim.simulation.case import bind
+from phsim.simulation.run import Run
+from phsim.simulation.simulate import simulate
+from phsim.simulation.values import Values, find_settable
+
+# A relative error stops shrinking below this part of a column's largest value.
+_RELATIVE_FLOOR = 1e-3
+_JUST_BEFORE = 1e-10
+
+
+class Replay:
+    """An experiment on a model. ``unknowns`` maps the names that it varies to their positions."""
+
+    def __init__(
+        self, model: Model, experiment: Experiment, name: str, values: Values, tolerances: Any
+    ) -> None:
+        self.model, self.experiment, self.name = model, experiment, name
+        self.values = values | by_name(model, experiment.values)
+        self.unknowns: dict[str, int] = {}
+        self.tolerances: dict[str, float] = tolerances
+        self.series = experiment._measurements(model)
+        start = experiment.start_time
+        t = np.concatenate([series.t for series in self.series])
+        if experiment._before_doses:
+            t = np.maximum(t - _JUST_BEFORE * np.abs(t).max(), start)
+        self.times, rows = np.unique(np.append(start, t), return_inverse=True)
+        self._rows = rows[1:]
+        self._columns = np.repeat(np.arange(len(self.series)), [len(s.t) for s in self.series])
+        self._observer = Observer([series.quantity for series in self.series])
+
+    def values_at(self, point: Array) -> Values:
+        """Return the ``values`` of this run with the unknowns at `point`."""
+        return self.values | {name: float(point[k]) for name, k in self.unknowns.items()}
+
+    def run(self, point: Array, times: Any, *, slopes: bool = False) -> Run:
+        """Simulate this experiment."""
+        return simulate(
+            self.model,
+            times,
+            values=self.values_at(point),
+            sensitivities=list(self.unknowns) if slopes else (),
+            rtol=self.tolerances["rtol"],
+            atol=self.tolerances["atol"],
+        )
+
+    def predict(self, point: Array, *, slopes: bool) -> tuple[Array, Array]:
+        """Return the model's value of each measurement, and its derivatives if asked for."""
+        run = self.run(point, self.times, slopes=slopes)
+        if len(run.t) < len(self.times) or run.t[-1] < self.times[-1] * (1 - 1e-9):
+            raise SolveError(
+                f"An event stops the run at t = {run.t[-1]:g}, before the last measurement.",
+                time=float(run.t[-1]),
+            )
+        values, changes = (part[self._rows, self._columns] for part in self._observer.read(run))
+        usable = (np.abs(values) < 1e100) & (np.abs(changes) < 1e100).all(axis=1)
+        if not usable.all():
+            index = int(np.argmin(usable))
+            label, time = self.series[self._columns[index]].label, self.times[self._rows[index]]
+            raise SolveError(
+                f"'{label}' or its derivative is not finite at t = {time:g}.",
+                time=float(time),
+                variable=label,
+            )
+        jacobian = np.zeros((len(values), len(point)))
+        if slopes:
+            jacobian[:, list(self.unknowns.values())] = changes
+        return values, jacobian
+
+
+class Problem:
+    """Calling it gives weighted residuals (model minus data) and their Jacobian, or None.
+
+    Attributes
+    ----------
+    sigma
+        The standard deviation that divides each residual.
+    failure
+        Why the latest call that gave None failed.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        experiments: Sequence[Experiment],
+        parameters: Mapping[Any, Any],
+        values: Mapping[Any, Any] | None,
+        tolerances: dict[str, float],
+    ) -> None:
+        self.model, self.tolerances = model, tolerances
+        names = [e.name or f"run{count}" for count, e in enumerate(experiments, 1)]
+        if len(set(names)) < len(names):
+            raise ModelError(f"Experiments need names of their own, but they are {listing(names)}.")
+        common = by_name(model, values)
+        self.replays = [
+            Replay(model, experiment, name, common, tolerances)
+            for experiment, name in zip(experiments, names, strict=True)
+        ]
+        self.unknowns: list[Unknown] = []
+        self._owners: list[Replay] = []
+        self._declare(parameters, self.replays, None)
+        for replay in self.replays:
+            run = replay.name if len(names) > 1 else None
+            self._declare(replay.experiment.parameters, [replay], run)
+        if not self.unknowns:
+            raise ModelError("There is nothing to fit. Give parameters={name: (lo, hi)}.")
+        self.box = box_of(self.unknowns)
+
+        self.series = [series for replay in self.replays for series in replay.series]
+        self.measured = np.concatenate([series.values for series in self.series])
+        self.owner = np.repeat(np.arange(len(self.series)), [len(s.t) for s in self.series])
+        kinds = {(e._is_weighted, e._estimates_sigma) for e in experiments}
+        if len(kinds) > 1:
+            raise ModelError(
+                "The experiments' residuals cannot be compared: give every one sigma= or "
+                "relative=, or every one sigma='estimate', or none of them."
+            )
+        self.is_weighted, self.estimates_sigma = kinds.pop()
+        self.has_relative = any(series.relative for series in self.series)
+        self.sigma = self.deviations(self.measured)
+        self.failure: PhsimError | None = None
+
+    def _declare(self, ranges: Any, replays: list[Replay], run: str | None) -> None:
+        if not isinstance(ranges, Mapping):
+            raise ModelError(f"parameters= must be a dict such as {{'k': (0, 5)}}, not {ranges!r}.")
+        for key, bounds in ranges.items():
+            variable = find_settable(self.model.dynamics, key)
+            name = variable.name
+            sides = checked_bounds(bounds, f"'{name}'"), variable.bounds
+            lower = max((low for low, _ in sides if low is not None), default=-math.inf)
+            upper = min((high for _, high in sides if high is not None), default=math.inf)
+            if not lower < upper:
+                raise ModelError(
+                    f"The bounds {bounds} leave '{name}' no room to vary. To hold it at a value, "
+                    "give that in values=."
+                )
+            for replay in replays:
+                if name in replay.unknowns:
+                    raise ModelError(
+                        f"'{name}' is an unknown twice. It is either shared by all experiments, "
+                        "or belongs to each."
+                    )
+                if isinstance(replay.values.get(name), Profile):
+                    raise ModelError(
+                        f"'{name}' follows a schedule in '{replay.name}', so it cannot be fitted. "
+                        "Multiply it by a parameter in the model, and fit that."
+                    )
+                replay.unknowns[name] = len(self.unknowns)
+            self.unknowns.append(Unknown(name, run, lower, upper, variable.unit))
+            self._owners.append(replays[0])
+
+    def first_guess(self, guess: Mapping[Any, Any] | None) -> Array:
+        """Return `guess`, else the values that the runs would have, moved inside the bounds."""
+        if guess is not None and not isinstance(guess, Mapping):
+            raise ModelError(f"guess= must be a dict of unknowns and values, not {guess!r}.")
+        stated = {self.model.label(key): value for key, value in (guess or {}).items()}
+        known = {text for unknown in self.unknowns for text in (unknown.name, unknown.label)}
+        if foreign := [name for name in stated if name not in known]:
+            raise ModelError(f"guess= names {listing(foreign)}, which is not being fitted.")
+        cases = {r: bind(self.model, r.values, r.experiment.start_time) for r in self.replays}
+        for replay, case in cases.items():
+            case.keys_of(list(replay.unknowns))
+        point = []
+        for unknown, owner in zip(self.unknowns, self._owners, strict=True):
+            value = stated.get(unknown.label, stated.get(unknown.name))
+            if value is not None:
+                value = number(value, what := f"The guess for '{unknown.label}'")
+                check_within(value, (unknown.lower, unknown.upper), what)
+            else:
+                case = cases[owner]
+                value = _inside(case.value_of(case.keys_of([unknown.name])[0]), unknown)
+            point.append(value)
+        return np.array(point)
+
+    def deviations(self, levels: Array) -> Array:
+        """Return each measurement's standard deviation, if its true value is `levels`."""
+        if not self.is_weighted:
+            return np.ones(len(levels))
+        largest = np.array([np.abs(series.values).max() or 1.0 for series in self.series])
+        if self.estimates_sigma:
+            return np.asarray(0.05 * largest[self.owner])
+        absolute = np.concatenate([series.sigma for series in self.series])
+        relative = np.array([series.relative for series in self.series])[self.owner]
+        floor = np.where(absolute > 0, 0.0, _RELATIVE_FLOOR * largest[self.owner])
+        return np.asarray(np.hypot(absolute, relative * np.maximum(np.abs(levels), floor)))
+
+    @property
+    def noise(self) -> float:
+        """About how large the integrator's error in the weighted residuals is."""
+        error = self.tolerances["rtol"] * np.abs(self.measured) + self.tolerances["atol"]
+        return float(np.linalg.norm(error / self.sigma))
+
+    def __call__(self, point: Array, *, slopes: bool = True) -> tuple[Array, Array] | None:
+        """Evaluate at a trial point, about which the model's own warnings do not matter."""
+        parts = []
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", PhsimWarning)
+            for replay in self.replays:
+                try:
+                    parts.append(replay.predict(point, slopes=slopes))
+                except (SolveError, ModelError) as error:
+                    self.failure = error
+                    if len(self.replays) > 1:
+                        error.args = (f"In '{replay.name}': {error}",)
+                    return None
+        values, jacobian = map(np.concatenate, zip(*parts, strict=True))
+        return (values - self.measured) / self.sigma, jacobian / self.sigma[:, None]
+
+
+def _inside(value: float, unknown: Unknown) -> float:
+    """Return `value`, or a point well within the bounds if it is outside them."""
+    lower, upper = unknown.lower, unknown.upper
+    if lower <= value <= upper:
+        return value
+    if math.isinf(upper - lower):
+        return min(max(value, lower), upper)
+    if lower * upper > 0:
+        return math.copysign(math.sqrt(lower * upper), lower)
+    return (lower + upper) / 2

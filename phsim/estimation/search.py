@@ -1,0 +1,170 @@
+"""Bounded least squares for residuals that come from an integrator.
+
+A trust-region Gauss-Newton method. Unlike a general one, it expects trial points to fail, lands
+exactly on bounds, and ends on the size of the Gauss-Newton step, which the integrator's noise
+disturbs far less than it does the sum of squares.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+# Residuals and their Jacobian at a point, or None if the model cannot be simulated there.
+Residuals: TypeAlias = Callable[[Array], tuple[Array, Array] | None]
+
+MAX_STEPS = 300
+# Singular values below this part of the largest are the integrator's error.
+RANK_TOLERANCE = 1e-6
+_MAX_RADIUS = 4.0
+
+
+class Box(NamedTuple):
+    """The lower and upper bounds of the unknowns, which may be infinite."""
+
+    lower: Array
+    upper: Array
+
+
+class Minimum(NamedTuple):
+    """Where a search ended."""
+
+    point: Array
+    residuals: Array
+    jacobian: Array
+    converged: bool
+
+    @property
+    def cost(self) -> float:
+        """The sum of squares."""
+        return float(self.residuals @ self.residuals)
+
+
+def minimize(
+    evaluate: Residuals, start: Array, box: Box, noise: float, tolerance: float = 1e-10
+) -> Minimum | None:
+    """Search from `start`; return None if the model fails there.
+
+    `noise` is the norm of the integrator's error in the residuals. The search ends when a full
+    step would lower the sum of squares by less than the part `tolerance` of it.
+    """
+    first = evaluate(start)
+    if first is None:
+        return None
+    best = Minimum(start, *first, converged=False)
+    if not start.size:
+        return best._replace(converged=True)
+    # In v = asinh(value / knee) a step is relative far from zero, and absolute near it.
+    knee = _knees(best, box)
+    lower, upper = np.arcsinh(box.lower / knee), np.arcsinh(box.upper / knee)
+    radius, last_gain = 1.0, math.inf
+    for _ in range(MAX_STEPS):
+        here = np.arcsinh(best.point / knee)
+        slopes = best.jacobian * np.hypot(best.point, knee)
+        room = Box(lower - here, upper - here)
+        full, gain = _full_step(slopes, best.residuals, room, noise)
+        if gain <= tolerance * best.cost + (0.1 * noise) ** 2:
+            return best._replace(converged=True)
+        is_full = bool(np.linalg.norm(full) <= radius)
+        step = full if is_full else _limited_step(slopes, best.residuals, room, radius)
+        predicted = _gain(slopes, best.residuals, step)
+        blur = noise * (2 * math.sqrt(best.cost) + noise)
+        if (gain <= blur and gain >= last_gain) or radius < 1e-7 or predicted <= 0:
+            # Noise, a kink or a wall of failures hides any further fall.
+            return best._replace(converged=gain <= max(100 * blur, 1e-3 * best.cost))
+        point = np.clip(knee * np.sinh(here + step), *box)
+        point = np.select([step <= room.lower, step >= room.upper], box, point)
+        trial = evaluate(point)
+        fall = -math.inf if trial is None else best.cost - float(trial[0] @ trial[0])
+        trusted = is_full and gain <= blur and fall > -blur
+        if trial is not None and (fall > 0 or trusted):
+            best = Minimum(point, *trial, converged=False)
+        last_gain = gain if gain <= blur else math.inf
+        length = float(np.linalg.norm(step))
+        if fall < 0.25 * predicted and not trusted:
+            radius = length * (0.5 if fall > 0 else 0.25)
+        elif fall > 0.75 * predicted:
+            radius = min(max(radius, 2 * length), _MAX_RADIUS)
+        if not is_full and 0 <= fall < 1e-9 * best.cost and predicted < 1e-8 * best.cost:
+            return best._replace(converged=True)  # creeping along a valley that has no end
+    return best
+
+
+def _knees(at: Minimum, box: Box) -> Array:
+    """Return the size below which each unknown is moved by absolute steps."""
+    size = np.abs(at.point)
+    with np.errstate(all="ignore"):
+        felt = math.sqrt(at.cost) / np.linalg.norm(at.jacobian, axis=0)
+    felt = np.fmin(np.where(felt > 0, felt, np.inf), box.upper - box.lower)
+    one_signed = (box.lower >= 0) | (box.upper <= 0)
+    from_zero = np.where(np.isfinite(felt), felt, 1.0)
+    knee = np.where(size > 0, size, from_zero)
+    # A start that is tiny beside what the data can feel is as good as zero.
+    return np.where(one_signed, 0.01 * knee, np.maximum(knee, np.minimum(from_zero, 1e6 * knee)))
+
+
+def _gain(slopes: Array, residuals: Array, step: Array) -> float:
+    change = slopes @ step
+    return float(-change @ (2 * residuals + change))
+
+
+def _full_step(slopes: Array, residuals: Array, room: Box, noise: float) -> tuple[Array, float]:
+    """Return the Gauss-Newton step within the bounds, and the fall that it predicts."""
+    norms = np.linalg.norm(slopes, axis=0)
+    damping = np.maximum(RANK_TOLERANCE * norms, max(noise, 1e-150))
+    step = _damped_step(slopes, residuals, room, damping)
+    return step, _gain(slopes, residuals, step)
+
+
+def _limited_step(slopes: Array, residuals: Array, room: Box, radius: float) -> Array:
+    """Return the Levenberg-Marquardt step that is about `radius` long."""
+    gradient = slopes.T @ residuals
+    free = ~(((room.lower >= 0) & (gradient > 0)) | ((room.upper <= 0) & (gradient < 0)))
+    left, singular, _ = np.linalg.svd(slopes[:, free], full_matrices=False)
+    pull = singular * (left.T @ residuals)
+    dampings = math.sqrt(np.linalg.norm(pull) / radius) * np.logspace(0, -10, 241)
+    lengths = np.linalg.norm(pull / (singular**2 + dampings[:, None] ** 2), axis=1)
+    damping = dampings[max(np.searchsorted(lengths, radius) - 1, 0)]
+    near = Box(np.maximum(room.lower, -radius), np.minimum(room.upper, radius))
+    return _damped_step(slopes, residuals, near, np.full(len(free), damping))
+
+
+def _damped_step(slopes: Array, residuals: Array, room: Box, damping: Array) -> Array:
+    norms = np.hypot(np.linalg.norm(slopes, axis=0), damping)
+    size = np.linalg.norm(residuals) or 1.0
+    matrix = np.vstack([slopes, np.diag(damping)]) / norms
+    target = np.append(-residuals / size, np.zeros(len(damping)))
+    scale = size / norms
+    step = np.linalg.lstsq(matrix, target, rcond=None)[0] * scale
+    if ((step < room.lower) | (step > room.upper)).any():
+        from scipy.optimize import lsq_linear
+
+        limits = (room.lower / scale, room.upper / scale)
+        solved = lsq_linear(matrix, target, limits, method="bvls", tol=1e-12)
+        on_bound = [solved.active_mask < 0, solved.active_mask > 0]
+        step = np.select(on_bound, room, solved.x * scale)
+    return np.asarray(step, dtype=float)
+
+
+def spread_starts(start: Array, box: Box, count: int, generator: np.random.Generator) -> Array:
+    """Return a Latin hypercube of points, even in the logarithm where a range spans decades."""
+    columns = []
+    for value, lower, upper in zip(start, *box, strict=True):
+        places = (generator.permutation(count) + generator.random(count)) / count
+        sign = -1.0 if upper <= 0 else 1.0
+        near, far = sorted((sign * lower, sign * upper))
+        size = abs(value) or (far if math.isfinite(far) else 1.0)
+        if near >= 0:
+            far = far if math.isfinite(far) else 100 * size
+            low, high = np.log([near or 1e-4 * min(size, far), min(far, 1e4 * size)])
+            columns.append(sign * np.exp(low + places * (high - low)))
+        else:
+            low = lower if math.isfinite(lower) else value - 3 * size
+            high = upper if math.isfinite(upper) else value + 3 * size
+            columns.append(low + places * (high - low))
+    return np.asarray(np.clip(np.transpose(columns), *box))
