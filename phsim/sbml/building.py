@@ -1,0 +1,148 @@
+"""Builds a system from what an SBML model states."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection
+
+import casadi as ca
+
+from phsim.compiler.tape import Tape
+from phsim.core.arithmetic import ZERO, add, multiply, negate, subtract
+from phsim.core.events import CONDITION_OPERATIONS
+from phsim.core.maths import der
+from phsim.core.symbols import column
+from phsim.core.system import System
+from phsim.sbml.content import Content, Event, Participant, Quantity
+from phsim.sbml.dependencies import Dependencies
+from phsim.sbml.formulas import Formula
+from phsim.sbml.symbols import Symbols
+
+
+class Builder:
+    """Writes the balances, rules and events of a model into ``system``."""
+
+    def __init__(
+        self, name: str, content: Content, dependencies: Dependencies, inputs: Collection[str]
+    ) -> None:
+        self.system = System(name, time_unit=content.labels.time)
+        self._content = content
+        self._quantities = content.quantities
+        self._symbols = Symbols(self.system, content, dependencies, inputs)
+        self._has_fast = any(reaction.fast for reaction in content.reactions)
+        self._write_balances()
+        for rule in content.algebraic:
+            self.system.equation(self._symbols.evaluate(rule), ZERO)
+        for event in content.events:
+            self._write_event(event)
+        for formula, message in content.constraints:
+            text = " ".join(re.sub(r"<[^>]*>", " ", message).split())
+            text = "A constraint of '{name}' is violated" + (f": {text}" if text else ".")
+            self.system.require(self._condition(formula), text, warn=True)
+        self._keep_irregular_numbers()
+
+    def _write_balances(self) -> None:
+        symbols = self._symbols
+        changes = [self._changes(reaction.participants) for reaction in self._content.reactions]
+        rates: dict[str, ca.SX] = {}
+        for reaction, coefficients in zip(self._content.reactions, changes, strict=True):
+            flux = symbols.values[reaction.name]
+            for name, count in coefficients.items():
+                before = rates.get(name, ZERO)
+                if count.is_minus_one():
+                    rates[name] = subtract(before, flux)
+                else:
+                    rates[name] = add(before, multiply(count, flux))
+                if reaction.fast:
+                    symbols.let_settle(name)
+        for quantity in self._quantities.values():
+            if quantity.kind == "species":
+                self._write_species(quantity, rates.get(quantity.name, ZERO))
+            elif quantity.rate is not None:
+                rate = symbols.evaluate(quantity.rate)
+                if quantity.kind == "compartment":
+                    symbols.compartments[quantity.name].grow(rate)
+                else:
+                    self.system.equation(der(symbols.value_of(quantity.name, "A rate rule")), rate)
+        for reaction, coefficients in zip(self._content.reactions, changes, strict=True):
+            placed = {
+                name: (symbols.compartments[self._quantities[name].compartment], count)
+                for name, count in coefficients.items()
+            }
+            symbols.reactions[reaction.name].describe(symbols.values[reaction.name], placed)
+
+    def _changes(self, participants: list[Participant]) -> dict[str, ca.SX]:
+        """Return the amount of each species that one unit of a reaction's extent makes."""
+        symbols = self._symbols
+        changes: dict[str, ca.SX] = {}
+        for name, sign, count in participants:
+            species = self._quantities[name]
+            if species.boundary or not symbols.is_free(species):
+                continue
+            if isinstance(count, float):
+                term = self._content.formulas.number(sign * count)
+            else:
+                term = symbols.values[count] if isinstance(count, str) else symbols.evaluate(count)
+                term = term if sign > 0 else negate(term)
+            if species.factor:
+                term = multiply(term, symbols.value_of(species.factor, "A conversion factor"))
+            changes[name] = add(changes[name], term) if name in changes else term
+        return {name: count for name, count in changes.items() if not count.is_zero()}
+
+    def _write_species(self, species: Quantity, rate: ca.SX) -> None:
+        symbols, name = self._symbols, species.name
+        home = symbols.compartments[species.compartment]
+        amount, concentration = symbols.pairs[name]
+        if symbols.is_free(species):
+            if species.rate is not None:
+                rate = symbols.evaluate(species.rate)
+            if species.rate is not None and not species.read_as_amount:
+                swelling = multiply(concentration, self._growth(species.compartment))
+                rate = add(multiply(rate, symbols.values[species.compartment]), swelling)
+            home.admit(name, amount, concentration, rate)
+        elif species.follows:
+            home.hold(name, "which a rule of the file gives.")
+        else:
+            home.hold(name, f"which the file holds fixed. Read it with release=['{name}'].")
+            if species.jumps:  # a state, so that events can set it by its concentration
+                self.system.equation(der(amount), ZERO)
+
+    def _growth(self, name: str) -> ca.SX:
+        """Return the rate at which the file itself changes a compartment's size."""
+        compartment = self._quantities[name]
+        if compartment.follows:
+            return self._symbols.rate_of(self._symbols.values[name])
+        return ZERO if compartment.rate is None else self._symbols.evaluate(compartment.rate)
+
+    def _condition(self, formula: Formula) -> ca.SX:
+        value = self._symbols.evaluate(formula)
+        return value if value.op() in CONDITION_OPERATIONS else ca.SX.binary(ca.OP_NE, value, ZERO)
+
+    def _write_event(self, event: Event) -> None:
+        symbols = self._symbols
+        what = f"The event '{event.name}'"
+        self.system.event(
+            name=event.name,
+            when=self._condition(event.trigger),
+            assign={
+                symbols.value_of(name, what): symbols.evaluate(formula)
+                for name, formula in event.assignments.items()
+            },
+            delay=None if event.delay is None else symbols.evaluate(event.delay),
+            priority=None if event.priority is None else symbols.evaluate(event.priority),
+            persistent=event.persistent,
+            at_start=not event.initial_value,
+            evaluate="trigger" if event.values_from_trigger else "execution",
+            settles=self._has_fast,
+        )
+
+    def _keep_irregular_numbers(self) -> None:
+        """Keep the NaN and infinite numbers that the file states or implies."""
+        stated = self._content.formulas.irregular
+        if any(map(math.isnan, stated)):
+            self._content.remarks.append("a number that is NaN; whatever uses it will be NaN too.")
+        # NaN also comes of folding 0/0, and of a piecewise that has no otherwise.
+        self.system._keeps_nan = (
+            bool(stated) or Tape(column(self._content.formulas.results)).has_nan()
+        )

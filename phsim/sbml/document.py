@@ -1,0 +1,119 @@
+"""Gets a valid, flat model out of libSBML."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from phsim.core.errors import DataError, ModelError, missing_extra
+from phsim.sbml.hierarchy import COMP, Hierarchy
+from phsim.sbml.markup import Markup
+
+# libSBML's codes for faults in metaids, SBO terms, units, annotations, notes and RDF.
+_HARMLESS = (
+    range(10307, 10310),
+    range(10401, 10405),
+    range(10501, 10600),
+    range(10701, 10806),
+    range(21003, 21007),
+    range(99401, 99408),
+)
+_DRAWING_PACKAGES = ("layout", "render", "groups")
+
+
+def load_libsbml() -> Any:
+    """Return the libsbml module."""
+    try:
+        import libsbml
+    except ImportError:
+        raise missing_extra("Reading SBML", "python-libsbml", "sbml") from None
+    return libsbml
+
+
+class Document:
+    """An SBML file, read by libSBML, with its submodels flattened.
+
+    Attributes
+    ----------
+    remarks
+        Faults that do not change the model's meaning.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._library = load_libsbml()
+        self._path = path
+        self.remarks: list[str] = []
+        markup = Markup(path)
+        composed = any(key.startswith(COMP) for key in markup.root.attrib)
+        if composed:
+            Hierarchy(markup).check()
+        self._document = self._library.readSBMLFromString(markup.text)
+        self._judge(DataError)
+        if self._document.getModel() is None:
+            raise DataError(f"'{path}' holds no model.")
+        if composed:
+            self._flatten()
+
+    @property
+    def model(self) -> Any:
+        """libSBML's model, which lives only as long as this document."""
+        return self._document.getModel()
+
+    def validate(self) -> None:
+        """Apply the rules of SBML that bear on a simulation."""
+        for name in (
+            "UNITS_CONSISTENCY",
+            "MODELING_PRACTICE",
+            "SBO_CONSISTENCY",
+            "OVERDETERMINED_MODEL",
+        ):
+            category = getattr(self._library, "LIBSBML_CAT_" + name)
+            self._document.setConsistencyChecks(category, False)
+        self._document.checkConsistency()
+        self._judge(ModelError)
+
+    def _flatten(self) -> None:
+        options = self._library.ConversionProperties()
+        options.addOption("flatten comp", True)
+        options.addOption("performValidation", False)
+        options.addOption("abortIfUnflattenable", "none")
+        self._document.setLocationURI(f"file:{self._path.resolve()}")
+        status = self._document.convert(options)
+        self._judge(ModelError)
+        if status != self._library.LIBSBML_OPERATION_SUCCESS:
+            reason = self._library.OperationReturnValue_toString(status)
+            raise ModelError(f"The submodels of '{self._path}' cannot be flattened: {reason}")
+
+    def _judge(self, kind: type[DataError] | type[ModelError]) -> None:
+        """Raise the first fault in the log that matters, note the harmless ones, and clear it."""
+        log = self._document.getErrorLog()
+        faults, harmless = [], []
+        for fault in map(log.getError, range(log.getNumErrors())):
+            if _is_harmless(fault):
+                harmless.append(fault)
+            elif fault.isError() or fault.isFatal():
+                faults.append(fault)
+        if faults:
+            message = f"'{self._path}' is not valid SBML{_describe(faults)}"
+            raise (
+                DataError(message, line=faults[0].getLine()) if kind is DataError else kind(message)
+            )
+        if harmless := [fault for fault in harmless if fault.isError()]:
+            self.remarks.append(f"a fault that does not affect the equations{_describe(harmless)}")
+        log.clearLog()
+
+
+def _is_harmless(fault: Any) -> bool:
+    code = fault.getErrorId()
+    return fault.getPackage() in _DRAWING_PACKAGES or any(code in codes for codes in _HARMLESS)
+
+
+def _describe(faults: list[Any]) -> str:
+    """Return the first fault's line and text; libSBML puts the particulars after the rule."""
+    fault = faults[0]
+    lines = [line.strip() for line in fault.getMessage().splitlines() if line.strip()]
+    cited = [k for k, line in enumerate(lines) if line.startswith("Reference:")]
+    detail = " ".join(lines[cited[-1] + 1 :] if cited else lines) or lines[0]
+    place = f" (line {fault.getLine()})" if fault.getLine() else ""
+    more = f" There are {len(faults) - 1} more." if len(faults) > 1 else ""
+    return f"{place}: {fault.getShortMessage().rstrip('.')}. {detail[:400]}{more}"

@@ -1,0 +1,191 @@
+"""Turns libSBML's syntax trees into formulas, and formulas into expressions."""
+
+from __future__ import annotations
+
+import functools
+import graphlib
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from phsim.core.errors import ModelError, listing
+from phsim.core.symbols import time
+from phsim.sbml.document import load_libsbml
+from phsim.sbml.operators import OPERATORS, Operator
+
+MAX_OPERATIONS = 2_000_000
+MAX_CALL_DEPTH = 100
+
+_VALUE, _NAME, _OPERATOR, _CALL, _RATE = range(5)
+_CONSTANTS = {
+    "CONSTANT_E": math.e,
+    "CONSTANT_PI": math.pi,
+    "CONSTANT_TRUE": 1.0,
+    "CONSTANT_FALSE": 0.0,
+    "NAME_AVOGADRO": 6.02214179e23,  # the value that SBML fixes
+}
+
+
+class Formula(NamedTuple):
+    """Steps in postfix order, each (kind, payload, arguments), and the ids they read and call."""
+
+    steps: list[tuple[int, Any, int]]
+    names: tuple[str, ...]
+    calls: tuple[str, ...]
+    what: str
+
+    @property
+    def is_number(self) -> bool:
+        """Whether it is made of numbers alone."""
+        return all(
+            kind == _OPERATOR or (kind == _VALUE and p is not time) for kind, p, _ in self.steps
+        )
+
+
+@functools.cache
+def _node_types() -> dict[int, tuple[int, Any]]:
+    """Return the kind of step, and its payload if that is fixed, for each type of node."""
+    kinds: dict[str, tuple[int, Any]] = {
+        **{name: (_OPERATOR, operator) for name, operator in OPERATORS.items()},
+        **{name: (_VALUE, ca.SX(value)) for name, value in _CONSTANTS.items()},
+        **dict.fromkeys(("INTEGER", "REAL", "REAL_E", "RATIONAL"), (_VALUE, None)),
+        "NAME_TIME": (_VALUE, time),
+        "NAME": (_NAME, None),
+        "FUNCTION": (_CALL, None),
+        "FUNCTION_RATE_OF": (_RATE, Operator(ca.SX)),
+    }
+    library = load_libsbml()
+    return {getattr(library, "AST_" + name): kind for name, kind in kinds.items()}
+
+
+def in_order(needs: Mapping[str, Iterable[str]]) -> list[str]:
+    """Return the keys, each after those that it needs."""
+    graph = {key: [name for name in names if name in needs] for key, names in needs.items()}
+    try:
+        return list(graphlib.TopologicalSorter(graph).static_order())
+    except graphlib.CycleError as error:
+        names = error.args[1][:-1]
+        verb = "are defined in terms of each other" if names[1:] else "is defined by itself"
+        raise ModelError(f"{listing(names)} {verb}: a circular definition.") from None
+
+
+class Formulas:
+    """Reads and evaluates the formulas of one model, with its function definitions.
+
+    Attributes
+    ----------
+    irregular
+        The numbers, NaN or infinite, that the file states.
+    results
+        Every expression that was evaluated.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self._types = _node_types()
+        self.irregular: list[float] = []
+        self.results: list[ca.SX] = []
+        self._operations = 0
+        self._functions: dict[str, tuple[list[str], Formula]] = {}
+        self._sizes: dict[str, int] = {}
+        for function in model.getListOfFunctionDefinitions():
+            name = function.getId()
+            if body := self._read(function.getBody(), f"The function '{name}'"):
+                arguments = map(function.getArgument, range(function.getNumArguments()))
+                self._functions[name] = [argument.getName() for argument in arguments], body
+        depths: dict[str, int] = {}
+        for name in in_order({key: body.calls for key, (_, body) in self._functions.items()}):
+            body = self._functions[name][1]
+            self._sizes[name] = self._size(body)
+            depths[name] = 1 + max((depths.get(call, 0) for call in body.calls), default=0)
+            if depths[name] > MAX_CALL_DEPTH:
+                raise ModelError(f"{body.what} nests calls past the limit of {MAX_CALL_DEPTH}.")
+
+    def _size(self, formula: Formula) -> int:
+        return len(formula.steps) + sum(self._sizes.get(call, 0) for call in formula.calls)
+
+    def read(self, element: Any, what: str) -> Formula | None:
+        """Return the formula of an element; None if either is absent."""
+        formula = None if element is None else self._read(element.getMath(), what)
+        if formula is not None:
+            self._operations += self._size(formula)
+            if self._operations > MAX_OPERATIONS:
+                raise ModelError(
+                    f"{what} takes the model's formulas, with their functions expanded, past the "
+                    f"limit of {MAX_OPERATIONS:,} operations."
+                )
+        return formula
+
+    def _read(self, root: Any, what: str) -> Formula | None:
+        if root is None:
+            return None
+        steps, pending = [], [root]
+        while pending:
+            node = pending.pop()
+            kind, payload = self._types.get(node.getType()) or _refuse(node, what)
+            count = 0 if kind in (_VALUE, _NAME) else node.getNumChildren()
+            if payload is None:
+                payload = self.number(node.getValue()) if kind == _VALUE else node.getName()
+            elif kind != _VALUE and not payload.least <= count <= payload.most:
+                name = node.getName() or node.getOperatorName()
+                raise ModelError(f"{what} gives '{name}' {count} arguments, which it cannot take.")
+            steps.append((kind, payload, count))
+            pending += map(node.getChild, range(count))
+        steps.reverse()
+        names = dict.fromkeys(payload for kind, payload, _ in steps if kind == _NAME)
+        calls = (payload for kind, payload, _ in steps if kind == _CALL)
+        return Formula(steps, tuple(names), tuple(calls), what)
+
+    def number(self, value: float) -> ca.SX:
+        """Return a number that the file states."""
+        if not math.isfinite(value):
+            self.irregular.append(value)
+        return ca.SX(value)
+
+    def evaluate(
+        self,
+        formula: Formula,
+        value_of: Callable[[str], ca.SX | None],
+        rate_of: Callable[[ca.SX], ca.SX],
+    ) -> ca.SX:
+        """Return the expression of a formula, given that of each id and how to differentiate."""
+        stack: list[ca.SX] = []
+        for kind, payload, count in formula.steps:
+            if kind == _VALUE:
+                stack.append(payload)
+            elif kind == _NAME:
+                if (value := value_of(payload)) is None:
+                    raise ModelError(f"{formula.what} uses '{payload}', which has no value.")
+                stack.append(value)
+            else:
+                first = len(stack) - count
+                if kind == _OPERATOR:
+                    value = payload.build(*stack[first:])
+                elif kind == _RATE:
+                    value = rate_of(stack[first])
+                else:
+                    names, body = self._function(payload, count, formula.what)
+                    bound = dict(zip(names, stack[first:], strict=True))
+                    value = self.evaluate(body, bound.get, rate_of)
+                stack[first:] = [value]
+        self.results.append(stack[0])
+        return stack[0]
+
+    def _function(self, name: str, count: int, what: str) -> tuple[list[str], Formula]:
+        if name not in self._functions:
+            raise ModelError(
+                f"{what} calls the function '{name}', which the model does not define."
+            )
+        names, body = self._functions[name]
+        if len(names) != count:
+            raise ModelError(f"{what} gives '{name}' {count} arguments, but it takes {len(names)}.")
+        return names, body
+
+
+def _refuse(node: Any, what: str) -> tuple[int, Any]:
+    if node.getType() == load_libsbml().AST_FUNCTION_DELAY:
+        raise ModelError(
+            f"{what} uses delay(), which phsim does not support: it solves no delay equations."
+        )
+    raise ModelError(f"{what} uses '{node.getName() or 'lambda'}', which phsim does not support.")
