@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from concurrent.futures import Executor
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from phsim.core.files import FilePath
 from phsim.optimization.baselines import Baseline, baseline
 from phsim.optimization.findings import Arc, arcs, holds
 from phsim.optimization.mesh import split
-from phsim.optimization.replay import RTOL, fine_times, plan_values, run_plan, violation
+from phsim.optimization.replay import RTOL, absolute_tolerance, fine_times, plan_values, run_plan, violation
 from phsim.optimization.strategy import Outcome
 from phsim.simulation.values import merged
 from phsim.tables.schedule import Schedule
@@ -100,7 +99,7 @@ class Optimum:
             if self.controls
         }
 
-    def check(self, samples: Mapping[Any, ArrayLike], *, executor: Executor | None = None) -> Check:
+    def check(self, samples: Mapping[Any, ArrayLike], *, executor: Any = None) -> Check:
         """Simulate the plan for each sample, and report how often it breaks a limit.
 
         Parameters
@@ -110,7 +109,8 @@ class Optimum:
         """
         from phsim.optimization.checking import check
 
-        return check(self._problem, self.values, self._fine_times, samples, executor)
+        atol = absolute_tolerance(self._sizes, 1e-8)
+        return check(self._problem, self.values, self._fine_times, samples, atol, executor)
 
     def __repr__(self) -> str:
         from phsim.optimization.report import describe
@@ -124,7 +124,7 @@ class Optimum:
         return Text("\n".join([repr(self), *compare(self)]))
 
     def plot(self, *quantities: Any) -> Figure:
-        """Plot the controls, the given quantities or else the main states, and the active limits."""
+        """Plot the controls, these quantities or else the main states, and the active limits."""
         from phsim.optimization.report import draw
 
         return draw(self, quantities)

@@ -1,4 +1,4 @@
-"""Guesses where a control with few set-points should switch, from the optimum without that limit."""
+"""Guesses where a control with few pieces should switch, from the optimum with many."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def coarsened(problem: Problem, plan: Plan, *, even: bool) -> Plan:
 
 
 def _best_edges(course: Course, first: float, pieces: int) -> Floats:
-    """Return the edges of the steps nearest to a course in least squares, by dynamic programming."""
+    """Return the edges of the steps that fit a course best, by dynamic programming."""
     coarse = np.union1d(first, course.edges[course.edges > first + 1e-9 * np.ptp(course.edges)])
     edges = split(coarse, np.full(len(coarse) - 1, 2 + pieces // len(coarse)))
     values, lengths = course.on(edges).values, np.diff(edges)

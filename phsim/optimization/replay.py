@@ -55,6 +55,11 @@ def _exponential(course: Course, delayed: bool) -> Any:
     return (time >= float(start)) * curve if delayed else curve
 
 
+def absolute_tolerance(sizes: Floats, rtol: float) -> float:
+    """Return a tolerance that suits states of these sizes, however small their units."""
+    return rtol * float(np.abs(sizes[np.abs(sizes) > 1e-20]).min(initial=1.0)) / 100
+
+
 def run_plan(
     problem: Problem,
     plan: Plan,
@@ -64,13 +69,12 @@ def run_plan(
     rtol: float,
 ) -> Run:
     """Simulate a plan in one scenario; `sizes` are those of the states, for the tolerance."""
-    smallest = np.abs(sizes[sizes != 0]).min(initial=1.0)
     return simulate(
         problem.model,
         times,
         values=merged(values, plan_values(problem, plan)),
         rtol=rtol,
-        atol=rtol * smallest / 100,
+        atol=absolute_tolerance(sizes, rtol),
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from phsim.core.files import FilePath
 from phsim.optimization.findings import Arc
+from phsim.optimization.problem import Limit
 from phsim.plotting.figures import Figure
 from phsim.plotting.series import Curve, Panel, plot_panels
 from phsim.simulation.presentation import state_names
@@ -100,20 +101,24 @@ def draw(best: Optimum, quantities: Sequence[Any]) -> Figure:
         room = max(_MOST_PANELS - len(panels) - len(active), 2)
         shown = {name: name for name in _main_states(best)[:room]}
         shown |= {limit.quantity.label: limit.quantity.expression for limit in active}
+        count = len(panels) + len(shown)
+        if not shown or (count > 3 and count % 2):  # the objective fills the spare panel
+            shown.setdefault(problem.objective.label, problem.objective.expression)
     for label, quantity in shown.items():
-        lines = [
-            (
-                limit.bound,
-                ("equal to", "at most", "at least")[limit.side]
-                + f" {limit.bound:g}"
-                + " at the end" * limit.terminal,
-            )
-            for limit in active
-            if limit.quantity.label == label
-        ]
+        lines = limit_lines(active, label)
         panels.append(Panel(heading(label, model.unit(quantity)), [_curve(best, quantity)], lines))
     title = f"{model.name}: {_headline(best)}"
     return plot_panels(panels, heading("time", model.time_unit), title)
+
+
+def limit_lines(limits: Sequence[Limit], label: str) -> list[tuple[float, str]]:
+    """Return the level and the legend of each of these limits that is on one quantity."""
+    words = ("equal to", "at most", "at least")
+    return [
+        (limit.bound, f"{words[limit.side]} {limit.bound:g}" + " at the end" * limit.terminal)
+        for limit in limits
+        if limit.quantity.label == label
+    ]
 
 
 def _main_states(best: Optimum) -> list[str]:

@@ -55,6 +55,7 @@ class Search:
         self, problem: Problem, trials: Sequence[Trial], tolerance: float, clock: Clock
     ) -> None:
         self.problem, self.tolerance, self.clock = problem, tolerance, clock
+        self.trials = list(trials)
         self.scaler = Scaler(problem, trials)
         self.ranges = natural_ranges(problem, [trial.estimate for trial in trials])
         self.best: Attempt | None = None

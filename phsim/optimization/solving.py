@@ -95,7 +95,7 @@ class Attempt:
 
     @cached_property
     def plan(self) -> Plan:
-        """The plan, with values that an interior-point method left just inside a bound put on it."""
+        """The plan, with the values that the solver left just inside a bound put on it."""
         problem, plan, scales = self.problem, self.estimate.plan, self.settings.scales
         choices, courses = self.transcription.choices, []
         for index, (control, course) in enumerate(zip(problem.controls, plan.courses, strict=True)):

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import itertools
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import Executor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +21,7 @@ from phsim.optimization.plan import Estimate, Plan
 from phsim.optimization.problem import Problem
 from phsim.optimization.search import COARSE, Search
 from phsim.optimization.solving import Attempt
+from phsim.simulation.parallel import run_all
 
 _USUAL_STARTS = 3
 _AGREEMENT = 3e-4
@@ -37,7 +36,7 @@ class Options(NamedTuple):
     tolerance: float = 1e-4
     starts: int | None = None
     seed: int = 0
-    executor: Executor | None = None
+    executor: Any = None
 
 
 class Outcome(NamedTuple):
@@ -138,25 +137,25 @@ def _explore(search: Search, starts: list[Estimate], options: Options) -> Attemp
 
 def _multistart(search: Search, starts: list[Estimate], options: Options) -> list[Estimate]:
     """Return the best of many sketches, which may be made side by side."""
-    from phsim.simulation.parallel import run_all
-
     assert options.starts is not None
     random = np.random.default_rng(options.seed)
     plans = [start.plan for start in starts[: min(_USUAL_STARTS, options.starts)]]
     plans += [random_plan(search.problem, random) for _ in range(options.starts - len(plans))]
     search.clock.check(f"sketching from {len(plans)} starts")
-    task = functools.partial(_sketch_from, search.problem, search.tolerance, search.clock.silent())
-    found = run_all(task, list(enumerate(plans)), executor=options.executor)
-    return [estimate for _, estimate in sorted(filter(None, found), key=lambda x: x[0])[:1]]
+    shared = search.problem, search.trials, search.tolerance, search.clock.silent()
+    jobs = list(enumerate(plans))
+    found = run_all(_sketch_from, shared, jobs, executor=options.executor, label="Sketching")
+    sketches = [item for item in found if isinstance(item, tuple)]
+    return [min(sketches, key=lambda item: item[0])[1]] if sketches else []
 
 
 def _sketch_from(
-    problem: Problem, tolerance: float, clock: Clock, job: tuple[int, Plan]
+    shared: tuple[Problem, list[Trial], float, Clock], job: tuple[int, Plan]
 ) -> tuple[float, Estimate] | None:
-    with _hushed(), contextlib.suppress(SolveError, ModelError, OutOfTime):
+    problem, trials, tolerance, clock = shared
+    with _hushed(), contextlib.suppress(OutOfTime):
         trial = try_plan(problem, job[1])
-        search = Search(problem, [trial, *first_trials(problem, clock).ranked()], tolerance, clock)
-        attempt = search.sketch(trial.estimate, job[0])
+        attempt = Search(problem, trials, tolerance, clock).sketch(trial.estimate, job[0])
         return (attempt.merit, attempt.estimate) if attempt.promising else None
     return None
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numbers
 import warnings
 from collections.abc import Mapping
-from concurrent.futures import Executor
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -39,7 +38,7 @@ def optimize(
     tolerance: float = 1e-4,
     starts: int | None = None,
     seed: int = 0,
-    executor: Executor | None = None,
+    executor: Any = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Optimum:
