@@ -34,6 +34,8 @@ class _Portion(TankPart):
     ) -> dict[ca.SX, ca.SX]:
         """Return the values after moving the portion, whose concentrations are `content`."""
         size = self._size
+        for symbol in (size, self._total):
+            inside.label_unit(symbol, tank._units.volume)
         gain = negate(size) if leaving else size
         after = {tank._volume: add(tank._volume, gain), self._total: add(self._total, size)}
         for key, c in content.items():

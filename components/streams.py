@@ -141,6 +141,8 @@ class _Stream(Component):
         self, inside: Component, tank: Tank, content: Mapping[str, ca.SX], wiring: Wiring
     ) -> None:
         check_known(self._totals, tank._c, f"totals= of '{wiring.path(self)}'", wiring.path(tank))
+        if "total" in self:
+            inside.label_unit(self["total"], tank._units.volume)
         totals = self._totals
         if self._totals_all:
             totals = {
@@ -148,6 +150,7 @@ class _Stream(Component):
                 for key in tank._c
             }
         for key, amount in totals.items():
+            inside.label_unit(amount, tank._units.amount(key))
             inside.equation(der(amount), multiply(self._flow, content.get(key, ZERO)))
 
 

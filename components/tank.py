@@ -188,7 +188,7 @@ class Tank(Component):
         self._properties = properties
         units, volume = self._units, self._volume
         temperature = self._temperature = self.variable(
-            "temperature", start=start, unit=units.temperature, bounds=NON_NEGATIVE
+            "temperature", start=start, unit=units.temperature, bounds=NON_NEGATIVE, kept=True
         )
         energy = self._energy = self.state(
             "energy", properties.energy(volume, self._n, temperature), unit=units.energy

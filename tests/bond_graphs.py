@@ -11,7 +11,7 @@ from phsim import components
 
 @dataclass
 class Graph:
-    """``elements`` maps a name to (kind, value); ``bonds`` are (tail, head) ends, "tf3.port1" say."""
+    """``elements`` maps a name to (kind, value); ``bonds`` are (tail, head) pairs of ends."""
 
     elements: dict
     bonds: list
@@ -91,7 +91,7 @@ class Graph:
         return bool(place) and np.linalg.cond(0.77 * lead - rest) < 1e6
 
     def solution(self, time):
-        """Return each storage's state at `time`, from rest, by the Drazin inverse (Campbell 1980)."""
+        """Return the states at `time`, from rest, by the Drazin inverse (Campbell 1980)."""
         lead, rest, source, place = self.descriptor()
         size = len(source)
         # The constant source becomes one more state, which starts at one.

@@ -1,1 +1,1 @@
-"""The ``phsim`` command. Each subcommand is a module with ``configure(parser)`` and ``run(args)``."""
+"""The ``phsim`` command. A subcommand is a module with ``configure(parser)`` and ``run(args)``."""

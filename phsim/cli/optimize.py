@@ -7,6 +7,7 @@ from typing import Any
 
 from phsim.cli import common
 from phsim.core.errors import ModelError
+from phsim.optimization import Control, optimize
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,13 +29,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
             help=text + " (repeatable)",
         )
     parser.add_argument("--final-time", metavar="T", help="a number, or a range LOW:HIGH")
+    add = parser.add_argument
+    add("--pieces", type=int, metavar="N", help="use this many set-points for each control")
+    add("--time-limit", type=float, metavar="SECONDS", help="stop refining after this long")
+    add("--starts", type=int, metavar="N", help="solve from this many starting guesses")
+    add("--fit", metavar="FILE.json", help="use the parameter values that 'phsim fit' saved")
+    add("--scenarios", type=int, metavar="N", help="keep the limits for N draws from --fit")
     common.add_outputs(parser, out="the plan", plot="the feed, the states and the limits")
 
 
 def run(args: argparse.Namespace) -> None:
     """Optimise, write the files that were asked for, and print the result."""
-    from phsim.optimization import optimize
-
     source, model = common.open_model(args)
     best = optimize(model, **_problem(args, dict(source.problem or {})))
     common.write_files(args, best)
@@ -47,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
             }
         )
     else:
-        print(best)
+        print(best.explain())
 
 
 def _problem(args: argparse.Namespace, problem: dict[str, Any]) -> dict[str, Any]:
@@ -66,5 +71,35 @@ def _problem(args: argparse.Namespace, problem: dict[str, Any]) -> dict[str, Any
             f"'{args.model}' brings no PROBLEM, so state one: --maximize EXPR "
             "--control INPUT=LOW:HIGH --final-time T."
         )
-    problem["values"] = dict(problem.get("values") or {}) | common.read_settings(args.set)
+    if args.pieces is not None:
+        controls = dict(problem.get("controls") or {})
+        problem["controls"] = {name: _stepped(c, args.pieces) for name, c in controls.items()}
+    for option in ("time_limit", "starts"):
+        if getattr(args, option) is not None:
+            problem[option] = getattr(args, option)
+    settings = common.read_settings(args.set)
+    fitted, draws = _from_fit(args)
+    problem["values"] = dict(problem.get("values") or {}) | fitted | settings
+    if draws:
+        problem["scenarios"] = {name: draws[name] for name in draws if name not in settings}
     return problem
+
+
+def _stepped(control: Any, pieces: int) -> Control:
+    if not isinstance(control, Control):
+        return Control(*control, pieces=pieces)
+    kept: dict[str, Any] = {"ramp": control.ramp, "start": control.start, "kind": control.kind}
+    return Control(control.lo, control.hi, pieces=pieces, **kept)
+
+
+def _from_fit(args: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the fitted values, and the draws around them, that the options ask for."""
+    if args.fit is None:
+        if args.scenarios is not None:
+            raise ModelError("--scenarios draws from a fit, so it needs --fit FILE.json.")
+        return {}, {}
+    from phsim.estimation import load_fit
+
+    estimate = load_fit(args.fit)
+    draws = {} if args.scenarios is None else estimate.sample(args.scenarios)
+    return dict(estimate.values), dict(draws)

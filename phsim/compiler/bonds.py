@@ -101,7 +101,7 @@ def _delivers(port: FlatPort, parts: dict[str, Part]) -> bool:
 
 
 def _points_back(ports: tuple[FlatPort, ...], parts: dict[str, Part]) -> bool:
-    """Tell whether a bond's arrow runs against the order of ``connect``; a junction's never does."""
+    """Tell whether an arrow runs against the order of ``connect``; a junction's never does."""
     if any(parts[port.owner].kind in _SYMBOLS for port in ports):
         return False
     return _delivers(ports[1], parts) and not _delivers(ports[0], parts)

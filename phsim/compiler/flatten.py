@@ -94,6 +94,11 @@ def _collect(system: Component, sites: list[_Site], paths: dict[int, str]) -> Fl
             bundles += layer._bundles
             links += [Link(path, ends) for ends in layer._connections]
 
+    if units := {k: u for s in sites for layer in s.layers for k, u in layer._unit_labels.items()}:
+        variables = [
+            v._replace(unit=unit) if not v.unit and (unit := units.get(v.symbol.name())) else v
+            for v in variables
+        ]
     network = connect(ports, bundles, links, paths)
     for port in network.ports.values():
         variables.append(Variable(port.name + ".effort", "variable", port.effort, owner=port.owner))

@@ -45,7 +45,7 @@ def _solved(dynamics: Dynamics, latex: bool) -> list[_Section]:
     flat = dynamics.flat
     ports = {port.name for part in flat.parts for port in part.ports}
     inner = {part.path for part in flat.parts if part.generated}
-    owner_of = {item.name: item.owner for item in (*flat.variables, *flat.outputs)}
+    owner_of = {v.name: v.owner for v in flat.variables} | {o.name: o.owner for o in flat.outputs}
     names = [
         name
         for name in flat.names

@@ -13,7 +13,7 @@ from phsim.compiler.matching import Block, match
 from phsim.compiler.structure import Structure, incidence
 from phsim.compiler.tape import without_jumps
 from phsim.compiler.tearing import Tearing, tear
-from phsim.core.symbols import column, entries
+from phsim.core.symbols import column, entries, nonzeros
 
 # Past this many torn unknowns, sparse numerical solution beats a closed form.
 _MAX_SYMBOLIC = 12
@@ -109,7 +109,8 @@ def _plan(
     guessed = [not linear and variable is not None and variable.guess != 0 for variable in declared]
     holds: list[list[int]] = [[] for _ in members]
     solvable: list[set[int]] = [set() for _ in members]
-    for i, j, entry in zip(*jacobian.sparsity().get_triplet(), jacobian.nonzeros(), strict=True):
+    places = jacobian.sparsity().get_triplet()
+    for i, j, entry in zip(*places, entries(nonzeros(jacobian)), strict=True):
         holds[i].append(j)
         # Dividing by a parameter would fail when it is zero, which a loop may well allow.
         if entry.is_constant() and not entry.is_zero() and not guessed[j]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from phsim.compiler.tape import Tape
+from phsim.compiler.tape import Rule, Tape
 from phsim.core.arithmetic import add, divide, multiply, product, subtract, total
 
 # A base this far below zero counts as zero. Further down, a fractional power is NaN: an error.
@@ -23,10 +23,10 @@ _MAX_TERMS = 400
 def safe_at_zero(vector: ca.SX) -> ca.SX:
     """Fold exponentials of logarithms into products, and guard fractional powers."""
     tape = Tape(vector)
-    rules = {
+    rules: dict[int, Rule] = {
         ca.OP_POW: _power,
         ca.OP_CONSTPOW: _power,
-        ca.OP_SQRT: lambda base: _zero_near_zero(base, ca.sqrt(base)),
+        ca.OP_SQRT: lambda base: _zero_near_zero(base, ca.SX.unary(ca.OP_SQRT, base)),
     }
     if ca.OP_LOG in tape.operations:
         rules[ca.OP_EXP] = _LogFolder().fold

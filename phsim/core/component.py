@@ -65,6 +65,7 @@ class Component(Namespace):
         self._events: list[Event] = []
         self._checks: list[Check] = []
         self._annotations: list[Annotation] = []
+        self._unit_labels: dict[str, str] = {}
         self._role: tuple[RoleKind, ca.SX | None] | None = None
         self.name = name
 
@@ -129,6 +130,7 @@ class Component(Namespace):
         unit: str | None = None,
         bounds: Bounds | None = None,
         start: Expression | None = None,
+        kept: bool = False,
     ) -> ca.SX:
         """Declare an unknown whose start the equations decide, and return its symbol.
 
@@ -139,9 +141,12 @@ class Component(Namespace):
         start
             Makes the variable a way to set a state, in ``values`` and in events. The state's
             ``initial`` is written in terms of it, as in ``initial=concentration * volume``.
+        kept
+            With `start`: an event that assigns the component's other states keeps this value,
+            as a tank keeps its temperature, and not that of the state it sets.
         """
         first = number(guess, f"The guess for '{join(self._label, str(name))}'")
-        return self._variable(name, "variable", start, unit, bounds, guess=first)
+        return self._variable(name, "variable", start, unit, bounds, guess=first, kept=kept)
 
     def discrete(self, name: str, initial: Expression, *, unit: str | None = None) -> ca.SX:
         """Declare a value that only events change, and return its symbol."""
@@ -160,7 +165,13 @@ class Component(Namespace):
         rate = expression(expr, f"The integrand of '{self._label}.{name}'")
         total = self.state(name, 0.0, unit=unit)
         self.equation(der(total), rate)
+        self.annotate("integral", total=total)
         return total
+
+    def label_unit(self, symbol: ca.SX, unit: str | None) -> None:
+        """Give a unit to a symbol declared without one, once `assemble` has found it out."""
+        if unit is not None:
+            self._unit_labels[symbol.name()] = unit
 
     def _variable(
         self, name: str, kind: Kind, value: Any, unit: str | None, bounds: Any, **more: Any

@@ -22,7 +22,7 @@ class Variable(NamedTuple):
     """A declared symbol.
 
     ``value`` is the default of a parameter or input, or the start of anything else (None if it
-    has none). ``settles`` marks a start that constraints may move by an impulse.
+    has none). See `Component.state` for ``settles`` and `Component.variable` for ``kept``.
     """
 
     name: str
@@ -33,6 +33,7 @@ class Variable(NamedTuple):
     bounds: Bounds = (None, None)
     guess: float = 0.0
     settles: bool = False
+    kept: bool = False
     owner: str = ""
 
 

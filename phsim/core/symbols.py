@@ -32,6 +32,7 @@ NAN_HINT = (
 
 def new_symbol(label: str, *, constant: bool) -> ca.SX:
     """Create a symbol with a fresh token."""
+    label = label.lstrip("[({")  # CasADi would read the name as a list of names
     return ca.SX.sym(f"{label}#{'c' if constant else 'v'}{os.urandom(6).hex()}")
 
 
@@ -124,3 +125,8 @@ def column(entries: Iterable[Expression]) -> ca.SX:
 def entries(vector: ca.SX) -> list[ca.SX]:
     """Split a column into its scalars."""
     return list(ca.vertsplit(ca.densify(vector))) if vector.numel() else []
+
+
+def nonzeros(matrix: ca.SX) -> ca.SX:
+    """Return the structural nonzeros of a matrix as a column, in CasADi's order."""
+    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))

@@ -16,6 +16,7 @@ from phsim.compiler.model import Model, require_model
 from phsim.compiler.pipeline import compile_flat
 from phsim.compiler.printing import Printer
 from phsim.compiler.tape import keys_in
+from phsim.core.arithmetic import total
 from phsim.core.errors import ModelError
 from phsim.core.records import Event
 from phsim.core.schedule import Profile
@@ -276,8 +277,8 @@ class Case:
             names = [self.dynamics.flat.name_of(tied.keys[j]) for j in varied]
             raise ModelError(f"Give '{names[0]}' a start in values, so that it can be varied.")
         lower = ca.SX.sym("lower", len(tied.keys))
-        rest = [self.start_time, *list(known.values())[plan.dynamics.slices["z"].stop :]]
-        kept = [sum(w * (lower[j] - target[j]) for j, w in row.items()) for row in conditions]
+        rest = [ca.SX(self.start_time), *list(known.values())[plan.dynamics.slices["z"].stop :]]
+        kept = [total(w * (lower[j] - target[j]) for j, w in row.items()) for row in conditions]
         residual = ca.vertcat(tied.residual.function(ca.vertcat(column(rest), lower)), column(kept))
         step = ca.solve(ca.jacobian(residual, lower[tied.tied]), residual)
         values = column(target)

@@ -274,7 +274,7 @@ def _echelon(rows: Array) -> Array:
         left = rows[others] - change
         rows[others] = np.where(np.abs(left) > 1e-10 * np.abs(change), left, 0.0)
         rank += 1
-    return rows[:rank]
+    return np.asarray(rows[:rank])
 
 
 def constraints(dynamics: Dynamics) -> Constraints | None:

@@ -30,7 +30,7 @@ class Engine:
         self.recorder = recorder
         self.agenda = Agenda(case, self.state, seed)
         self._schedules = case.settings.schedules
-        self._stepper = Stepper(self.state, recorder, accuracy)
+        self.stepper = Stepper(self.state, recorder, accuracy)
         self._rtol = accuracy.rtol
         self._end = float(recorder.times[-1])
         self._chatter = Chatter(self._end)
@@ -46,7 +46,7 @@ class Engine:
 
     def run(self) -> None:
         """Run to the last output time, or to an event that stops the run."""
-        state, stepper = self.state, self._stepper
+        state, stepper = self.state, self.stepper
         self._instant(None, 0.0)
         while state.time < self._end and not self.agenda.stopped:
             began = state.time
@@ -75,7 +75,7 @@ class Engine:
         if not (
             breaking or len(state.modes) or agenda.next_time <= now + same or kernel.conditional
         ):
-            self._stepper.record_present(same)
+            self.stepper.record_present(same)
             return
 
         before, old_modes, fired = state.own.copy(), state.modes.copy(), len(agenda.firings)
@@ -107,7 +107,7 @@ class Engine:
             self._check_chatter(switched if margin is not None else [])
         state.choose_states()
         if not changed:
-            self._stepper.record_present(same)
+            self.stepper.record_present(same)
             return
         if not (
             margin in kernel.timed and margin is not None and kernel.switches.margins[margin].strict
@@ -116,7 +116,7 @@ class Engine:
         elif len(self.recorder.due(math.nextafter(now, -math.inf))):
             # `time > 4` turns true just after 4, so the row at 4 shows what was before.
             self._record_before(before)
-        self._stepper.record_present(max(slack, same))
+        self.stepper.record_present(max(slack, same))
         if self.recorder.at_instants and self.recorder.last_time < now - max(slack, same):
             self.finish()
 
@@ -172,8 +172,8 @@ class Engine:
         for name in self.agenda.unplanned:
             if self._chatter.is_endless(name, now):
                 raise SolveError(
-                    f"The event '{name}' chatters: near t = {now:.6g} it fires endlessly, and time "
-                    "no longer advances. Add hysteresis or a delay, or stop the run with stop=True.",
+                    f"The event '{name}' chatters: near t = {now:.6g} it fires endlessly, and "
+                    "time no longer advances. Add hysteresis or a delay, or give it stop=True.",
                     time=now,
                     variable=name,
                 )
@@ -182,8 +182,8 @@ class Engine:
                 literal = kernel.switches.resolved()[mode]
                 switch = Printer(self.state.dynamics.flat.name_of)(literal)[:120]
                 raise SolveError(
-                    f"The switch '{switch}' chatters: near t = {now:.6g} each side drives the state "
-                    "back to the other. Replace it by a steep but continuous law, such as "
+                    f"The switch '{switch}' chatters: near t = {now:.6g} each side drives the "
+                    "state back to the other. Replace it by a steep but continuous law, such as "
                     "ph.clip or a Monod factor, or by events with hysteresis.",
                     time=now,
                     variable=switch,

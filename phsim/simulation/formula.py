@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from phsim.core.symbols import column
+from phsim.core.symbols import nonzeros
 
 Array: TypeAlias = NDArray[np.float64]
 
@@ -24,9 +25,20 @@ class _Call(threading.local):
     def __init__(self, function: ca.Function) -> None:
         self.argument = np.zeros(function.nnz_in(0))
         self.result = np.zeros(function.nnz_out(0))
-        self._buffer, self.run = function.buffer()
-        self._buffer.set_arg(0, self.argument.data)
-        self._buffer.set_res(0, self.result.data)
+        self._buffer, self.run = buffered(function, [self.argument], [self.result])
+
+
+def buffered(
+    function: ca.Function, arguments: Sequence[Array], results: Sequence[Array]
+) -> tuple[object, Callable[[], None]]:
+    """Return a buffer, which must be kept, and a call of `function` on contiguous arrays."""
+    buffer: Any
+    buffer, run = function.buffer()
+    for attach, arrays in ((buffer.set_arg, arguments), (buffer.set_res, results)):
+        for index, array in enumerate(arrays):
+            if array.size:
+                attach(index, array.reshape(-1).data)
+    return buffer, run
 
 
 class Formula:
@@ -100,7 +112,7 @@ class MatrixFormula:
     def __init__(self, matrix: ca.SX, symbols: ca.SX) -> None:
         self.shape = matrix.shape
         self.rows, self.columns = (np.array(i, dtype=int) for i in matrix.sparsity().get_triplet())
-        self.entries = Formula(column(matrix.nonzeros()), symbols)
+        self.entries = Formula(nonzeros(matrix), symbols)
 
     def dense(self, point: Array) -> Array:
         """Return the matrix at one point."""

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.tape import depends
 from phsim.core.quiet import Quiet
 from phsim.core.symbols import column, entries
-from phsim.simulation.formula import Array
+from phsim.simulation.formula import Array, buffered
 from phsim.simulation.kernel import Kernel
 
 # Few enough that a hopeless stretch fails quickly. A long one is cut up and tried again.
@@ -19,6 +20,7 @@ _MAX_STEPS = 5000
 _MAX_CACHED = 400
 # Small enough to have no say in the error control.
 _ALARM = 1e-100
+_BELOW_ZERO = -1e-7
 
 
 class Accuracy(NamedTuple):
@@ -31,12 +33,16 @@ class Accuracy(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """The rows that were reached, their tangents, and whether an alarm had rung by each."""
+    """The rows that were reached, their tangents, and whether an alarm had rung by each.
+
+    ``left_bounds`` tells that some step put a state below zero although its bound forbids that.
+    """
 
     points: Array
     tangents: Array
     alarms: Array
     failure: str | None
+    left_bounds: bool = False
 
 
 class Integrator:
@@ -63,7 +69,10 @@ class Integrator:
             margins = column(kernel.margins.expressions[k] for k in kernel.watched)
             followed += entries(ca.fmin(ca.fmax(margins, -1e30), 1e30))
         self._follows = bool(followed)
-        quad = column([_ALARM * ca.sum1(column(alarms)), *followed] if alarms or followed else [])
+        bounded = _bounded_states(dynamics) if any(c.warn for c in dynamics.flat.checks) else []
+        below = ca.mmin(column([0.0, *bounded])) < _BELOW_ZERO
+        quad = column([_ALARM * ca.sum1(column(alarms)), _ALARM * below, *followed])
+        quad = quad if alarms or bounded or followed else ca.SX(0, 1)
         self._quadratures = quad.numel()
 
         s, start, unit = ca.SX.sym("s"), ca.SX.sym("start"), ca.SX.sym("unit")
@@ -143,12 +152,7 @@ class Integrator:
         arguments = (states, stacked[:, z].copy(), constants)
         sizes = (self._states, z.stop - z.start, self._quadratures)
         results = [np.full((len(times), 1 + count, size), np.nan) for size in sizes]
-        buffer, evaluate = solver.buffer()
-        for index, (argument, result) in enumerate(zip(arguments, results, strict=True)):
-            if argument.size:
-                buffer.set_arg(index, argument.reshape(-1).data)
-            if result.size:
-                buffer.set_res(index, result.reshape(-1).data)
+        _buffer, evaluate = buffered(solver, arguments, results)
         failure = None
         with Quiet() as chatter:
             try:
@@ -172,8 +176,13 @@ class Integrator:
             kernel.algebraic.polish(points)
             repeated = np.repeat(points, count, axis=0)
             kernel.algebraic.complete(repeated, moved.reshape(-1, len(point)))
-        alarms = results[2][:reached, 0, 0] if sizes[2] else np.zeros(reached)
-        return Trace(points, moved, alarms, failure)
+        alarms = results[2][:reached, 0] if sizes[2] else np.zeros((reached, 2))
+        return Trace(points, moved, alarms[:, 0], failure, bool(alarms[:, 1].any()))
+
+
+def _bounded_states(dynamics: Dynamics) -> list[ca.SX]:
+    declared = map(dynamics.flat.by_key.get, dynamics.x_keys)
+    return [variable.symbol for variable in declared if variable and variable.bounds[0] == 0]
 
 
 def _scaled_grid(offsets: Array) -> tuple[Array, float]:

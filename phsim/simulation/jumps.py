@@ -44,8 +44,7 @@ class Jump:
             (key, k) for k, key in enumerate(new) if key in by_key and by_key[key].kind == "impulse"
         ]
         handles = {key for key in new if key in by_key and is_handle(by_key[key])}
-        if handles:
-            self._set_states(new, handles)
+        self._set_states(new, handles)
         for key in (*handles, *(key for key, _ in self.impulses)):
             del new[key]
         aliases = dynamics.reduction.structure.aliases
@@ -55,16 +54,17 @@ class Jump:
         self.changes = Formula(safe_at_zero(column(signed)), ca.vertcat(dynamics.vector, assigned))
 
     def _set_states(self, new: dict[str, ca.SX], handles: set[str]) -> None:
-        """Add the states that follow from assigned handles, as they do at the start."""
+        """Add the states that follow from assigned or kept handles, as they do at the start."""
         plan = start_plan(self._dynamics)
-        owners = {self._dynamics.flat.by_key[key].owner for key in handles}
+        by_key = self._dynamics.flat.by_key
+        owners = {by_key[key].owner for key in new if key in by_key}
         changed = set(handles)
-        for k in plan.formulas:
-            state = plan.slots[k]
-            if state.owner not in owners or plan.keys[k] in new or not plan.handles_of(k):
+        for k in plan.derived(owners):
+            if plan.keys[k] in new:
                 continue
-            initial = ca.SX(state.value)
-            if not changed.isdisjoint(keys_in(initial)):
+            initial = plan.initial(k)
+            kept = any(plan.slots[j].kept for j in plan.handles_of(k))
+            if not set(keys_in(initial)).isdisjoint(new if kept else changed):
                 changed.add(plan.keys[k])
                 new[plan.keys[k]] = substitute(
                     initial, lambda key: new[key] if key in new else self._dynamics.definition(key)
@@ -125,7 +125,7 @@ def jump_map(dynamics: Dynamics, event: Event, events: Sequence[Event]) -> tuple
         if tied and (key in keys_in(tied.residual.expressions) or key not in after):
             raise ModelError(
                 f"The event '{event.name}' changes '{dynamics.flat.name_of(key)}', which a "
-                "constraint ties to other states. Such an event can be simulated, but not optimised."
+                "constraint ties to other states. It can be simulated, but not optimised."
             )
         after[key] = value
     for impulse, place in jump.impulses:

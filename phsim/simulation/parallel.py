@@ -128,7 +128,7 @@ class _Spread:
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
             raise ModelError(
-                f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}."
+                f"executor= takes a concurrent.futures executor or a Dask client, not {executor!r}."
             )
         self._executor = executor
 

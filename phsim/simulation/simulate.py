@@ -24,6 +24,7 @@ from phsim.simulation.run import Request, Run
 from phsim.simulation.values import merged
 
 DEFAULT_POINTS = 201
+_FINE_POINTS = 2001
 
 
 def simulate(
@@ -114,7 +115,12 @@ def solve_run(
         error.run = result()
         raise
     run = result()
-    return run, _advice(run._rows) if model.flat.checks else []
+    advice = _advice(run._rows) if model.flat.checks else []
+    if engine.stepper.left_bounds and not advice and len(grid) < _FINE_POINTS:
+        # A state dipped below zero between the output times; a finer grid shows the cause.
+        fine = np.linspace(grid[0], grid[-1], _FINE_POINTS)
+        advice = solve_run(model, fine, given, rtol, atol, (), max_step, seed)[1]
+    return run, advice
 
 
 def output_times(times: Any) -> Array:

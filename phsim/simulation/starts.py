@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import casadi as ca
@@ -12,7 +13,7 @@ from phsim.compiler.tape import keys_in, substitute
 from phsim.compiler.zeros import safe_at_zero
 from phsim.core.errors import ModelError, listing
 from phsim.core.records import Variable
-from phsim.core.symbols import column, entries, split_key
+from phsim.core.symbols import column, entries, expression, split_key
 from phsim.simulation.algebraic import algebraic
 from phsim.simulation.constraints import Condition, agree, constraints, transfer
 from phsim.simulation.formula import Array, Formula
@@ -55,7 +56,7 @@ class StartPlan:
         symbols = ca.SX.sym("start", len(self.slots))
         own = dict(zip(self.keys, entries(symbols), strict=True))
         initials = substitute(
-            column(map(self._initial, self.formulas)),
+            column(map(self.initial, self.formulas)),
             lambda key: own[key] if key in own else dynamics.definition(key),
         )
         self.formula = Formula(safe_at_zero(initials), ca.vertcat(dynamics.vector, symbols))
@@ -82,8 +83,14 @@ class StartPlan:
             if variable.kind == "state" and key not in lower
         ]
 
-    def _initial(self, slot: int) -> ca.SX:
-        return ca.SX(self.slots[slot].value)
+    def initial(self, slot: int) -> ca.SX:
+        """Return the expression that a slot starts from."""
+        return expression(self.slots[slot].value, "A start")
+
+    def derived(self, owners: Collection[str]) -> list[int]:
+        """Return the states of some components that are set through handles."""
+        found = self.dynamics.cached("handles", self._find_handles)
+        return [k for k, handles in found.items() if handles and self.slots[k].owner in owners]
 
     def handles_of(self, slot: int) -> list[int]:
         """Return the handles through which a state is set."""
@@ -94,8 +101,8 @@ class StartPlan:
         found = {}
         for k in self.formulas:
             state = self.slots[k]
-            if state.kind == "state" and state.owner in owners:
-                used = [self.index[key] for key in keys_in(self._initial(k)) if key in self.index]
+            if state.kind != "variable" and state.owner in owners:
+                used = [self.index[key] for key in keys_in(self.initial(k)) if key in self.index]
                 found[k] = [
                     j
                     for j in used
@@ -230,7 +237,7 @@ class StartPlan:
         """Refuse stated values that the start does not have."""
         self._check_finite(start)
         stated = [self.index[key] for key in settings.explicit]
-        states = [k for k in stated if self.slots[k].kind == "state"]
+        states = [k for k in stated if self.slots[k].kind != "variable"]
         # A handle can only be contradicted by a state that was set directly.
         doubtful = [k for k in stated if is_handle(self.slots[k])] if states else []
         doubtful = [j for j in doubtful if any(j in self.handles_of(k) for k in states)]

@@ -36,6 +36,7 @@ class Stepper:
         self._accuracy = accuracy
         self._width = self._horizon
         self._live = False
+        self.left_bounds = False
 
     def foresee(self, stop: float) -> tuple[float, int | None]:
         """Return the first time up to `stop` at which a timed margin is crossed, and which."""
@@ -105,7 +106,9 @@ class Stepper:
             points[:, 0] = times
         else:
             solver = integrator(kernel, watching=watching, live=self._live)
-            return solver.run(state.point, state.tangents, times, self._accuracy), len(times)
+            trace = solver.run(state.point, state.tangents, times, self._accuracy)
+            self.left_bounds |= trace.left_bounds
+            return trace, len(times)
         tangents = np.repeat(state.tangents[None], len(times), axis=0)
         return Trace(points, tangents, np.zeros(len(times)), None), len(times)
 
@@ -181,7 +184,7 @@ class Stepper:
                 ):
                     if self._live or not state.kernel.acting_modes:
                         raise explain_failure(state, width * len(_PROBES), str(trace.failure))
-                    # A frozen branch may be undefined past its switch, as in where(x > 0, log(x), 0).
+                    # A frozen branch may be undefined past its switch: where(x > 0, log(x), 0).
                     self._live, failures, width = True, 0, max(1e-6 * span, 1e3 * width)
                 continue
             width = float(trace.points[suspect, 0]) - state.time
@@ -203,7 +206,7 @@ class Stepper:
         state, kernel = self._state, self._state.kernel
         if not len(trace.points):
             return None, None
-        broken = ~kernel.requirements.over(trace.points).all(axis=1)
+        broken = np.count_nonzero(kernel.requirements.over(trace.points) == 0, axis=1) > 0
         suspicious = broken | (trace.alarms != 0)
         if not kernel.watched:
             return (int(np.argmax(suspicious)) if suspicious.any() else None), None

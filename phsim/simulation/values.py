@@ -33,7 +33,7 @@ class Values(dict[Any, Any]):
     inherited: frozenset[str] = frozenset()
     guesses: Mapping[str, float] = {}
 
-    def __or__(self, overrides: Any) -> Values:  # type: ignore[override]
+    def __or__(self, overrides: Any) -> Values:
         return merged(self, overrides)
 
 
@@ -119,6 +119,9 @@ def find_settable(dynamics: Dynamics, name: object) -> Variable:
         return impulses[0]
     if name not in flat.names:
         raise unknown_name(name, known)
+    named = flat.names[name]
+    if named.is_symbolic() and (found := known.get(flat.name_of(named.name()))):
+        return found  # another name for the same symbol
     sources = [
         flat.name_of(split_key(key)[0]) for key in keys_in(dynamics.expand(flat.names[name]))
     ]

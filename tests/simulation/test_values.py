@@ -113,7 +113,7 @@ def test_starts_may_be_expressions_of_each_other():
         ({"tank.volume": 0}, "tank"),
         ({"tank.c.S": -1}, "'tank.c.S' is -1"),
         ({"tank.c.S": 1, "tank.n.S": 2}, "'tank.c.S' = 1 and .*'tank.n.S' = 2"),
-        ({"feed.flow": 1}, "It follows from 'F'"),
+        ({"growth.rate": 1}, "It follows from .*'mu_max'"),
         ([1, 2], "must be a dict"),
     ],
 )
@@ -146,3 +146,30 @@ def test_the_table_and_the_plot_carry_units(tmp_path):
     figure = run.plot("F", ["tank.c.X", "tank.c.S"])
     assert [axes.get_ylabel() for axes in figure.axes] == ["F [L/h]", "tank.c"]
     assert figure.axes[-1].get_xlabel() == "time [h]"
+
+
+def test_an_event_that_changes_the_volume_keeps_amounts_and_temperature():
+    m = ph.System("diluted")
+    tank = m.add(Tank("tank", 2.0, {"S": 3.0}, temperature=320.0, heat_capacity=4.2))
+    m.event(at=1, assign={tank.volume: 4.0})
+    final = ph.simulate(m.compile(), 2).final
+    assert (final["tank.c.S"], final["tank.temperature"]) == approx((1.5, 320))
+
+
+def test_a_dip_below_zero_between_output_times_warns():
+    m = ph.System("starved")
+    tank = m.add(Tank("tank", 1.0, {"S": 0.9}))
+    m.connect(tank, m.add(Reaction("upkeep", {"S": -1}, ph.cos(ph.time))))
+    with pytest.warns(ph.PhsimWarning, match="'upkeep' drives 'tank.c.S' below zero"):
+        ph.simulate(m.compile(), [0, 3])
+
+
+def test_doses_and_totals_take_the_unit_of_the_tank(tmp_path):
+    m = ph.System("logged", time_unit="h")
+    tank = m.add(Tank("tank", 1.0, {"S": 0.0}, units="g/L"))
+    m.connect(tank, m.add(ph.components.Dose("dose", {"S": 1.0})), m.add(Feed("feed", 0.0, {})))
+    (tmp_path / "log.csv").write_text("time [min],bolus [mL]\n30,250\n")
+    model = m.compile()
+    run = ph.simulate(model, 1, values={"dose": ph.read_table(tmp_path / "log.csv").doses("bolus")})
+    assert run.final["tank.volume"] == approx(1.25)
+    assert model.unit("feed.total") == "L"
