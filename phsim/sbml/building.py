@@ -30,7 +30,6 @@ class Builder:
         self._content = content
         self._quantities = content.quantities
         self._symbols = Symbols(self.system, content, dependencies, inputs)
-        self._has_fast = any(reaction.fast for reaction in content.reactions)
         self._write_balances()
         for rule in content.algebraic:
             self.system.equation(self._symbols.evaluate(rule), ZERO)
@@ -54,8 +53,8 @@ class Builder:
                     rates[name] = subtract(before, flux)
                 else:
                     rates[name] = add(before, multiply(count, flux))
-                if reaction.fast:
-                    symbols.let_settle(name)
+            if reaction.name in symbols.fast_laws:
+                self._write_fast(reaction.name, coefficients)
         for quantity in self._quantities.values():
             if quantity.kind == "species":
                 self._write_species(quantity, rates.get(quantity.name, ZERO))
@@ -71,6 +70,14 @@ class Builder:
                 for name, count in coefficients.items()
             }
             symbols.reactions[reaction.name].describe(symbols.values[reaction.name], placed)
+
+    def _write_fast(self, name: str, coefficients: dict[str, ca.SX]) -> None:
+        """Say how a fast reaction reaches its equilibrium, of which there may be several."""
+        symbols = self._symbols
+        for species in coefficients:
+            symbols.let_settle(species)
+        changes = tuple((symbols.pairs[key].amount, count) for key, count in coefficients.items())
+        symbols.reactions[name].annotate("fast", rate=symbols.fast_laws[name], changes=changes)
 
     def _changes(self, participants: list[Participant]) -> dict[str, ca.SX]:
         """Return the amount of each species that one unit of a reaction's extent makes."""
@@ -121,21 +128,25 @@ class Builder:
 
     def _write_event(self, event: Event) -> None:
         symbols = self._symbols
-        what = f"The event '{event.name}'"
         self.system.event(
             name=event.name,
             when=self._condition(event.trigger),
-            assign={
-                symbols.value_of(name, what): symbols.evaluate(formula)
-                for name, formula in event.assignments.items()
-            },
+            assign=dict(self._assignment(event, name) for name in event.assignments),
             delay=None if event.delay is None else symbols.evaluate(event.delay),
             priority=None if event.priority is None else symbols.evaluate(event.priority),
             persistent=event.persistent,
             at_start=not event.initial_value,
             evaluate="trigger" if event.values_from_trigger else "execution",
-            settles=self._has_fast,
+            settles=bool(symbols.fast_laws),
         )
+
+    def _assignment(self, event: Event, name: str) -> tuple[ca.SX, ca.SX]:
+        symbols, target = self._symbols, self._quantities[name]
+        value = symbols.evaluate(event.assignments[name])
+        if target.compartment in event.assignments and not target.read_as_amount:
+            # SBML applies the concentration to the old size, and then changes the size.
+            return symbols.pairs[name].amount, multiply(value, symbols.values[target.compartment])
+        return symbols.value_of(name, f"The event '{event.name}'"), value
 
     def _keep_irregular_numbers(self) -> None:
         """Keep the NaN and infinite numbers that the file states or implies."""

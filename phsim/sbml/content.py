@@ -103,6 +103,8 @@ class Content:
             for constraint in model.getListOfConstraints()
             if (formula := self.formulas.read(constraint, "A constraint"))
         ]
+        for quantity in self.quantities.values():
+            _check_sole_cause(quantity)
 
     def _add(self, quantity: Quantity) -> None:
         if self._level == 1:  # it has no constants; rules say what varies
@@ -188,12 +190,17 @@ class Content:
         read = self.formulas.read
         for item in model.getListOfInitialAssignments():
             what = f"The initial assignment to '{item.getSymbol()}'"
-            self._find(item.getSymbol(), "An initial assignment").start = read(item, what)
+            target = self._find(item.getSymbol(), "An initial assignment")
+            if target.start:
+                raise ModelError(f"'{target.name}' has two initial assignments.")
+            target.start = read(item, what)
         for item in model.getListOfRules():
             if item.isAlgebraic():
                 self.algebraic += filter(None, [read(item, "An algebraic rule")])
                 continue
             target = self._find(item.getVariable(), "A rule")
+            if target.rule or target.rate:
+                raise ModelError(f"'{target.name}' has two rules.")
             if item.isRate():
                 target.rate = read(item, f"The rate rule for '{target.name}'")
             else:
@@ -220,3 +227,19 @@ class Content:
                 event.assignments[target.name] = formula
                 target.jumps = True
         return event
+
+
+def _check_sole_cause(quantity: Quantity) -> None:
+    """Refuse contradictions; libSBML stops looking for them at a harmless fault in a unit."""
+    causes = {
+        "is constant": quantity.constant,
+        "has an assignment rule": quantity.rule,
+        "has a rate rule": quantity.rate,
+        "is changed by reactions": quantity.reacts,
+    }
+    if quantity.rule or quantity.constant:
+        causes["is assigned by an event"] = quantity.jumps
+    if quantity.rule:
+        causes["has an initial assignment"] = quantity.start
+    if len(found := [cause for cause, holds in causes.items() if holds]) > 1:
+        raise ModelError(f"'{quantity.name}' {found[0]} and {found[1]}, which SBML forbids.")

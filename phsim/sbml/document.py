@@ -12,9 +12,13 @@ from phsim.sbml.markup import Markup
 # libSBML's codes for faults in metaids, SBO terms, units, annotations, notes and RDF.
 _HARMLESS = (
     range(10307, 10310),
+    (10311, 10313, 20608, 20701, 99127, 99128, 99129, 99130, 99303),
     range(10401, 10405),
     range(10501, 10600),
     range(10701, 10806),
+    range(20215, 20223),
+    range(20401, 20422),
+    range(20507, 20510),
     range(21003, 21007),
     range(99401, 99408),
 )

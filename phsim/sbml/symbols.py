@@ -40,6 +40,8 @@ class Symbols:
     ----------
     values
         What each id stands for in a formula.
+    fast_laws
+        The kinetic law of each fast reaction, in terms of amounts.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class Symbols:
         self.pairs: dict[str, Pair] = {}
         self.compartments: dict[str, Compartment] = {}
         self.reactions: dict[str, ReactionPart] = {}
+        self.fast_laws: dict[str, ca.SX] = {}
         self._records: dict[str, tuple[Component, int]] = {}  # by key, to fill in their starts
         self._handles: dict[str, Quantity] = {}  # by key
 
@@ -216,8 +219,9 @@ class Symbols:
         if reaction.law is not None:
             local = {name: part._members.get(name) for name in reaction.parameters}
             flux = self.evaluate(reaction.law, local)  # type: ignore[arg-type]
-            if reaction.fast:  # whatever flux keeps it at equilibrium
-                part.equation(flux, ZERO)
+            if reaction.fast and not flux.is_zero():  # whatever flux keeps it at equilibrium
+                self.fast_laws[reaction.name] = self._in_states(flux)
+                part.equation(self.fast_laws[reaction.name], ZERO)
                 flux = part.variable("fast flux")
         part.publish(flux)
         return flux
