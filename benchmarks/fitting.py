@@ -17,7 +17,6 @@ import phsim as ph
 from phsim.components import Feed, Reaction, Tank, kinetics
 
 TOLERANCES = {"rtol": 1e-8, "atol": 1e-10}
-REPEATS = 3
 PINENE_COLUMNS = ("y1", "y2", "y3", "y4", "y5")
 
 
@@ -43,6 +42,7 @@ def pinene_rates(_, y, k):
 
 class Pinene:
     name = "alpha-pinene"
+    repeats, methods = 7, ("RK45", "LSODA")
     build = staticmethod(pinene_model)
 
     def __init__(self):
@@ -74,6 +74,7 @@ class FedBatch:
     """Three runs with stepped feeds: five shared constants, and each run's inoculum."""
 
     name = "three fed-batches"
+    repeats, methods = 2, ("LSODA",)  # it is stiff, so the default, RK45, is slower still
     names = ("mu_max", "k_s", "k_i", "Y", "alpha")
     guess = (0.3, 0.5, 50.0, 0.4, 0.1)
     sigma = np.array([[0.1], [0.1], [0.03]])
@@ -145,15 +146,16 @@ def timed(work, *arguments):
 
 
 def main():
-    print("Least CPU time of three; phsim starts each from a newly compiled model.")
+    print("Least CPU time of several rounds; phsim starts each from a newly compiled model.")
     print(f"{'problem':18} {'solver':12} {'CPU s':>7} {'/ phsim':>8} {'sum of squares':>15}")
     for problem in (Pinene(), FedBatch()):
+        problem.with_phsim(problem.build())  # imports stay out of the timings
         rounds = []
-        for _ in range(REPEATS):
+        for _ in range(problem.repeats):
             compiling, model = timed(problem.build)
             rounds.append(
                 {"phsim": timed(problem.with_phsim, model)}
-                | {f"SciPy {m}": timed(problem.with_scipy, m) for m in ("RK45", "LSODA")}
+                | {f"SciPy {m}": timed(problem.with_scipy, m) for m in problem.methods}
             )
         best = {solver: min(results[solver] for results in rounds) for solver in rounds[0]}
         for solver, (seconds, cost) in best.items():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,13 +12,15 @@ import numpy as np
 
 from phsim.compiler.model import Model, require_model
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
+from phsim.core.progress import counting
 from phsim.core.symbols import number
 from phsim.estimation.estimate import checked_count
 from phsim.estimation.experiment import Experiment
-from phsim.estimation.problem import Problem
+from phsim.estimation.problem import Problem, Tolerances
 from phsim.estimation.result import Fit
 from phsim.estimation.search import Array, Minimum, minimize, spread_starts
 from phsim.estimation.uncertainty import information
+from phsim.simulation.parallel import run_all
 
 MAX_STARTS = 10_000
 _RESCUE_STARTS = 8
@@ -25,6 +29,7 @@ _SCREENED = 5
 # A fit that leaves more of the data's variation than this may be a poor local minimum.
 _POOR_FIT = 0.1
 _REWEIGHTINGS = 20
+_NEAR = 1e-3
 
 
 def fit(
@@ -36,6 +41,7 @@ def fit(
     guess: Mapping[Any, float] | None = None,
     starts: int | None = None,
     seed: int = 0,
+    executor: Any = None,
     scale_errors: bool | None = None,
     rtol: float = 1e-8,
     atol: float = 1e-10,
@@ -58,6 +64,9 @@ def fit(
     starts, seed
         How many searches to make; all but the first begin at seeded random points. By default
         one, and eight more if it fails, fits poorly or leaves an unknown undetermined.
+    executor
+        A ``concurrent.futures`` executor or a Dask client for those further searches. By
+        default they use all cores if they take long.
     scale_errors
         Whether the uncertainty follows from the size of the residuals rather than from the
         given ``sigma``. By default it does if they are significantly larger than that.
@@ -78,10 +87,10 @@ def fit(
         )
     if starts is not None and checked_count(starts, "starts=") > MAX_STARTS:
         raise ModelError(f"starts= is {starts:,}, but at most {MAX_STARTS:,} are allowed.")
-    tolerances = {"rtol": number(rtol, "rtol"), "atol": number(atol, "atol")}
+    tolerances = Tolerances(number(rtol, "rtol"), number(atol, "atol"))
     problem = Problem(model, runs, {} if parameters is None else parameters, values, tolerances)
     start = problem.first_guess(guess)
-    found = _searches(problem, start, starts, np.random.default_rng(seed))
+    found = _searches(problem, start, starts, np.random.default_rng(seed), executor)
     best = _best(found, problem)
     rivals = [other for other in found if other.converged]
     if problem.has_relative or problem.estimates_sigma:
@@ -92,34 +101,58 @@ def fit(
     return result
 
 
+def _search(problem: Problem, start: Array) -> Minimum:
+    """Get near a minimum with rough integration, and finish with the accuracy asked for."""
+    rough, exact = problem.rough(), copy.copy(problem)
+    near = minimize(rough, start, problem.box, rough.noise, _NEAR, early=True)
+    for point in (start,) if near is None else (near.point, start):
+        if (found := minimize(exact, point, problem.box, problem.noise)) is not None:
+            return found
+    assert exact.failure is not None
+    raise exact.failure
+
+
+def _screen(problem: Problem, point: Array) -> float:
+    trial = problem(point, slopes=False)
+    return math.inf if trial is None else float(trial[0] @ trial[0])
+
+
 def _searches(
-    problem: Problem, start: Array, starts: int | None, generator: np.random.Generator
+    problem: Problem,
+    start: Array,
+    starts: int | None,
+    generator: np.random.Generator,
+    executor: Any,
 ) -> list[Minimum]:
-    first = minimize(problem, start, problem.box, problem.noise)
-    first_failure = problem.failure
-    found = [] if first is None else [first]
+    found, failure = [], None
+    try:
+        with counting("Fitting", None):
+            found.append(_search(problem, start))
+    except (SolveError, ModelError) as error:
+        failure = error
     if starts is None:
-        more = 0 if first is not None and _is_sound(problem, first, start) else _RESCUE_STARTS
+        more = 0 if found and _is_sound(problem, found[0], start) else _RESCUE_STARTS
     else:
         more = starts - 1
     if more:
         drawn = spread_starts(start, problem.box, _SCREENED * more, generator)
-        trials = [problem(point, slopes=False) for point in drawn]
-        costs = np.array([np.inf if trial is None else trial[0] @ trial[0] for trial in trials])
-        for point in drawn[np.argsort(costs)[: min(more, np.isfinite(costs).sum())]]:
-            if (minimum := minimize(problem, point, problem.box, problem.noise)) is not None:
-                found.append(minimum)
-    if not found:
-        if isinstance(first_failure, ModelError):
-            raise first_failure
-        assert isinstance(first_failure, SolveError)
-        raise SolveError(
-            f"The model cannot be simulated at the first guess{', nor at any other' * bool(more)}. "
-            f"{first_failure} Check values=, or give a better guess=.",
-            time=first_failure.time,
-            variable=first_failure.variable,
+        costs = run_all(_screen, problem.rough(), [*drawn], executor=executor, label="Screening")
+        ranked = sorted(
+            (c, k) for k, c in enumerate(costs) if isinstance(c, float) and c < math.inf
         )
-    return found
+        chosen = [drawn[k] for _, k in ranked[:more]]
+        results = run_all(_search, problem, chosen, executor=executor, label="Searching")
+        found += [result for result in results if isinstance(result, Minimum)]
+    if failure is None or found:
+        return found
+    if isinstance(failure, ModelError):
+        raise failure
+    raise SolveError(
+        f"The model cannot be simulated at the first guess{', nor at any other' * bool(more)}. "
+        f"{failure} Check values=, or give a better guess=.",
+        time=failure.time,
+        variable=failure.variable,
+    )
 
 
 def _is_sound(problem: Problem, minimum: Minimum, start: Array) -> bool:
@@ -151,10 +184,9 @@ def _is_as_good(cost: float, least: float, noise: float) -> bool:
 def _unconverged(problem: Problem, last: Minimum) -> SolveError:
     pairs = zip(problem.unknowns, last.point, strict=True)
     where = ", ".join(f"{unknown.label} = {value:.6g}" for unknown, value in pairs)
-    cause = f" The last trial that failed: {problem.failure}" if problem.failure else ""
     return SolveError(
         f"The fit did not converge. It stopped at {where}, with a sum of squares of "
-        f"{last.cost:.6g}. Narrow the bounds, or give a better guess= or more starts=.{cause}"
+        f"{last.cost:.6g}. Narrow the bounds, or give a better guess= or more starts=."
     )
 
 
@@ -192,5 +224,5 @@ def _estimated_sigma(problem: Problem, best: Minimum, misfit: Array) -> Array:
             "Give sigma= as numbers."
         )
     size = np.sqrt(np.bincount(group, problem.measured**2) / np.bincount(group))
-    floor = 1e3 * (problem.tolerances["rtol"] * size + problem.tolerances["atol"])
+    floor = 1e3 * (problem.tolerances.rtol * size + problem.tolerances.atol)
     return np.asarray(np.maximum(np.sqrt(np.bincount(group, misfit**2) / freedom), floor)[group])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -19,6 +20,9 @@ class Observer:
     def __init__(self, expressions: Sequence[ca.SX]) -> None:
         self._expressions = list(expressions)
         self._formulas: dict[Dynamics, Formula] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Observer, (self._expressions,)
 
     def formula(self, dynamics: Dynamics) -> Formula:
         """Return the expressions in terms of ``dynamics.vector``."""

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import math
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from phsim.compiler.model import Model
-from phsim.core.errors import ModelError, PhsimError, PhsimWarning, SolveError, listing
+from phsim.core.errors import ModelError, PhsimError, SolveError, listing
 from phsim.core.schedule import Profile
 from phsim.core.symbols import check_within, checked_bounds, number
 from phsim.estimation.estimate import Unknown, box_of
@@ -19,24 +19,29 @@ from phsim.estimation.observer import Observer
 from phsim.estimation.search import Array
 from phsim.simulation.case import bind
 from phsim.simulation.run import Run
-from phsim.simulation.simulate import simulate
+from phsim.simulation.simulate import solve_run
 from phsim.simulation.values import Values, find_settable
 
 # A relative error stops shrinking below this part of a column's largest value.
 _RELATIVE_FLOOR = 1e-3
 _JUST_BEFORE = 1e-10
+_ROUGH = 1e-5
+
+
+class Tolerances(NamedTuple):
+    """The integrator's."""
+
+    rtol: float
+    atol: float
 
 
 class Replay:
     """An experiment on a model. ``unknowns`` maps the names that it varies to their positions."""
 
-    def __init__(
-        self, model: Model, experiment: Experiment, name: str, values: Values, tolerances: Any
-    ) -> None:
+    def __init__(self, model: Model, experiment: Experiment, name: str, values: Values) -> None:
         self.model, self.experiment, self.name = model, experiment, name
         self.values = values | by_name(model, experiment.values)
         self.unknowns: dict[str, int] = {}
-        self.tolerances: dict[str, float] = tolerances
         self.series = experiment._measurements(model)
         start = experiment.start_time
         t = np.concatenate([series.t for series in self.series])
@@ -51,21 +56,17 @@ class Replay:
         """Return the ``values`` of this run with the unknowns at `point`."""
         return self.values | {name: float(point[k]) for name, k in self.unknowns.items()}
 
-    def run(self, point: Array, times: Any, *, slopes: bool = False) -> Run:
-        """Simulate this experiment."""
-        return simulate(
-            self.model,
-            times,
-            values=self.values_at(point),
-            sensitivities=list(self.unknowns) if slopes else (),
-            rtol=self.tolerances["rtol"],
-            atol=self.tolerances["atol"],
-        )
+    def run(
+        self, point: Array, times: Array, tolerances: Tolerances, *, slopes: bool = False
+    ) -> tuple[Run, list[str]]:
+        """Simulate this experiment; return the model's warnings instead of giving them."""
+        names = list(self.unknowns) if slopes else ()
+        return solve_run(self.model, times, self.values_at(point), *tolerances, names)
 
-    def predict(self, point: Array, *, slopes: bool) -> tuple[Array, Array]:
+    def predict(self, point: Array, tolerances: Tolerances, *, slopes: bool) -> tuple[Array, Array]:
         """Return the model's value of each measurement, and its derivatives if asked for."""
-        run = self.run(point, self.times, slopes=slopes)
-        if len(run.t) < len(self.times) or run.t[-1] < self.times[-1] * (1 - 1e-9):
+        run, _ = self.run(point, self.times, tolerances, slopes=slopes)
+        if len(run.t) < len(self.times) or not np.isclose(run.t[-1], self.times[-1], 1e-9, 0):
             raise SolveError(
                 f"An event stops the run at t = {run.t[-1]:g}, before the last measurement.",
                 time=float(run.t[-1]),
@@ -103,7 +104,7 @@ class Problem:
         experiments: Sequence[Experiment],
         parameters: Mapping[Any, Any],
         values: Mapping[Any, Any] | None,
-        tolerances: dict[str, float],
+        tolerances: Tolerances,
     ) -> None:
         self.model, self.tolerances = model, tolerances
         names = [e.name or f"run{count}" for count, e in enumerate(experiments, 1)]
@@ -111,7 +112,7 @@ class Problem:
             raise ModelError(f"Experiments need names of their own, but they are {listing(names)}.")
         common = by_name(model, values)
         self.replays = [
-            Replay(model, experiment, name, common, tolerances)
+            Replay(model, experiment, name, common)
             for experiment, name in zip(experiments, names, strict=True)
         ]
         self.unknowns: list[Unknown] = []
@@ -137,6 +138,12 @@ class Problem:
         self.has_relative = any(series.relative for series in self.series)
         self.sigma = self.deviations(self.measured)
         self.failure: PhsimError | None = None
+
+    def rough(self) -> Problem:
+        """Return a copy that integrates less accurately, which is enough far from a minimum."""
+        rough = copy.copy(self)
+        rough.tolerances = self.tolerances._replace(rtol=max(self.tolerances.rtol, _ROUGH))
+        return rough
 
     def _declare(self, ranges: Any, replays: list[Replay], run: str | None) -> None:
         if not isinstance(ranges, Mapping):
@@ -205,17 +212,16 @@ class Problem:
     @property
     def noise(self) -> float:
         """About how large the integrator's error in the weighted residuals is."""
-        error = self.tolerances["rtol"] * np.abs(self.measured) + self.tolerances["atol"]
+        error = self.tolerances.rtol * np.abs(self.measured) + self.tolerances.atol
         return float(np.linalg.norm(error / self.sigma))
 
     def __call__(self, point: Array, *, slopes: bool = True) -> tuple[Array, Array] | None:
-        """Evaluate at a trial point, about which the model's own warnings do not matter."""
+        """Evaluate at a trial point; without `slopes`, the Jacobian is zero."""
         parts = []
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", PhsimWarning)
+        with np.errstate(all="ignore"):
             for replay in self.replays:
                 try:
-                    parts.append(replay.predict(point, slopes=slopes))
+                    parts.append(replay.predict(point, self.tolerances, slopes=slopes))
                 except (SolveError, ModelError) as error:
                     self.failure = error
                     if len(self.replays) > 1:

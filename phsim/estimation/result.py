@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from phsim.compiler.serialization import pack, unpack
 from phsim.core.errors import ModelError, SolveError, suggestion
 from phsim.estimation import diagnosis
 from phsim.estimation.estimate import LEVEL, Estimate, quantile
@@ -71,6 +72,9 @@ class Fit(Estimate):
             covariance[np.isfinite(covariance)] *= self._variance
         weak, concerns = diagnosis.weakly_determined(unknowns, best.point, covariance, start)
         self._concerns += concerns
+        for replay in problem.replays if problem.model.flat.checks else ():
+            advice = replay.run(best.point, replay.times, problem.tolerances)[1]
+            self._concerns += [f"In the fit of '{replay.name}': {message}" for message in advice]
         notes = [*self._concerns, *diagnosis.on_bounds(unknowns, best.point), *notes]
         if len(searches) > 1:
             least = min(search.cost for search in searches)
@@ -88,6 +92,9 @@ class Fit(Estimate):
         self.sigma = problem.sigma
         doubtful = {*weak, *(index for group in known.groups for index in group)}
         self.undetermined = tuple(self.names[index] for index in sorted(doubtful))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (pack(vars(self)),)
 
     def _scales_errors(
         self, cost: float, freedom: int, chosen: bool | None
@@ -114,7 +121,11 @@ class Fit(Estimate):
     def run(self, experiment: int | str = 0) -> Run:
         """Simulate an experiment with the fitted values, up to its last measurement."""
         replay = self._replay(experiment)
-        return replay.run(self._point, _dense_times(replay))
+        return self._dense_run(replay, slopes=False)
+
+    def _dense_run(self, replay: Replay, *, slopes: bool) -> Run:
+        times = np.unique(np.linspace(replay.times[0], replay.times[-1], _CURVE_POINTS))
+        return replay.run(self._point, times, self._problem.tolerances, slopes=slopes)[0]
 
     def _replay(self, experiment: int | str) -> Replay:
         replays = self._problem.replays
@@ -175,9 +186,9 @@ class Fit(Estimate):
         covariance = self.covariance[np.ix_(own, own)]
         banded = bool(own) and bool(np.isfinite(covariance).all())
         try:
-            run = replay.run(self._point, _dense_times(replay), slopes=banded)
+            run = self._dense_run(replay, slopes=banded)
         except SolveError:  # the sensitivities can fail between the measurements
-            run, banded = replay.run(self._point, _dense_times(replay)), False
+            run, banded = self._dense_run(replay, slopes=False), False
         values, slopes = Observer([series.quantity for series in replay.series]).read(run)
         if not banded:
             return run.t, {s.label: (values[:, k], None) for k, s in enumerate(replay.series)}
@@ -186,5 +197,7 @@ class Fit(Estimate):
         return run.t, {s.label: (values[:, k], reach[:, k]) for k, s in enumerate(replay.series)}
 
 
-def _dense_times(replay: Replay) -> Array:
-    return np.unique(np.linspace(replay.times[0], replay.times[-1], _CURVE_POINTS))
+def _restored(packed: tuple[int, bytes, str]) -> Fit:
+    fit = Fit.__new__(Fit)
+    vars(fit).update(unpack(packed))
+    return fit

@@ -46,12 +46,19 @@ class Minimum(NamedTuple):
 
 
 def minimize(
-    evaluate: Residuals, start: Array, box: Box, noise: float, tolerance: float = 1e-10
+    evaluate: Residuals,
+    start: Array,
+    box: Box,
+    noise: float,
+    tolerance: float = 1e-10,
+    *,
+    early: bool = False,
 ) -> Minimum | None:
     """Search from `start`; return None if the model fails there.
 
     `noise` is the norm of the integrator's error in the residuals. The search ends when a full
-    step would lower the sum of squares by less than the part `tolerance` of it.
+    step would lower the sum of squares by less than the part `tolerance` of it. With `early`,
+    the point returned is that of this last step, which is left for a finer search to evaluate.
     """
     first = evaluate(start)
     if first is None:
@@ -63,36 +70,55 @@ def minimize(
     knee = _knees(best, box)
     lower, upper = np.arcsinh(box.lower / knee), np.arcsinh(box.upper / knee)
     radius, last_gain = 1.0, math.inf
+    previous: tuple[Array, Array] | None = None
     for _ in range(MAX_STEPS):
-        here = np.arcsinh(best.point / knee)
+        cost, here = best.cost, np.arcsinh(best.point / knee)
         slopes = best.jacobian * np.hypot(best.point, knee)
         room = Box(lower - here, upper - here)
         full, gain = _full_step(slopes, best.residuals, room, noise)
-        if gain <= tolerance * best.cost + (0.1 * noise) ** 2:
-            return best._replace(converged=True)
         is_full = bool(np.linalg.norm(full) <= radius)
+        is_done = gain <= tolerance * cost + (0.1 * noise) ** 2
+        if is_done and not (early and is_full):
+            return best._replace(converged=True)
         step = full if is_full else _limited_step(slopes, best.residuals, room, radius)
         predicted = _gain(slopes, best.residuals, step)
-        blur = noise * (2 * math.sqrt(best.cost) + noise)
-        if (gain <= blur and gain >= last_gain) or radius < 1e-7 or predicted <= 0:
-            # Noise, a kink or a wall of failures hides any further fall.
-            return best._replace(converged=gain <= max(100 * blur, 1e-3 * best.cost))
+        if is_full and previous is not None and gain < 0.01 * cost:
+            step = np.clip(_extrapolated(slopes, full, *previous), *room)
         point = np.clip(knee * np.sinh(here + step), *box)
-        point = np.select([step <= room.lower, step >= room.upper], box, point)
-        trial = evaluate(point)
-        fall = -math.inf if trial is None else best.cost - float(trial[0] @ trial[0])
+        point = np.where(
+            step <= room.lower, box.lower, np.where(step >= room.upper, box.upper, point)
+        )
+        if is_done:
+            return best._replace(point=point, converged=True)
+        blur = noise * (2 * math.sqrt(cost) + noise)
+        if last_gain <= gain <= blur or radius < 1e-7 or predicted <= 0:
+            # Noise, a kink or a wall of failures hides any further fall.
+            return best._replace(converged=gain <= max(100 * blur, 1e-3 * cost))
+        trial, length = evaluate(point), float(np.linalg.norm(step))
+        if trial and length > 0.5 and _loses_an_unknown(slopes, trial[1] * np.hypot(point, knee)):
+            trial = None
+        fall = -math.inf if trial is None else cost - float(trial[0] @ trial[0])
         trusted = is_full and gain <= blur and fall > -blur
-        if trial is not None and (fall > 0 or trusted):
+        accepted = fall > 0 or trusted
+        if trial and accepted:
             best = Minimum(point, *trial, converged=False)
+        previous = (full, step) if accepted and is_full and gain < 0.1 * cost else None
         last_gain = gain if gain <= blur else math.inf
-        length = float(np.linalg.norm(step))
         if fall < 0.25 * predicted and not trusted:
             radius = length * (0.5 if fall > 0 else 0.25)
         elif fall > 0.75 * predicted:
             radius = min(max(radius, 2 * length), _MAX_RADIUS)
-        if not is_full and 0 <= fall < 1e-9 * best.cost and predicted < 1e-8 * best.cost:
+        if not is_full and 0 <= fall < 10 * tolerance * cost and predicted < 100 * tolerance * cost:
             return best._replace(converged=True)  # creeping along a valley that has no end
     return best
+
+
+def _extrapolated(slopes: Array, full: Array, last_full: Array, last_step: Array) -> Array:
+    """Return Anderson's (1965) step. Where residuals remain, full steps converge only linearly."""
+    change = slopes @ (full - last_full)
+    size = change @ change
+    weight = np.clip((slopes @ full) @ change / size, -1, 0.5) if size else 0.0
+    return np.asarray(full - weight * (last_step + full - last_full))
 
 
 def _knees(at: Minimum, box: Box) -> Array:
@@ -103,9 +129,13 @@ def _knees(at: Minimum, box: Box) -> Array:
     felt = np.fmin(np.where(felt > 0, felt, np.inf), box.upper - box.lower)
     one_signed = (box.lower >= 0) | (box.upper <= 0)
     from_zero = np.where(np.isfinite(felt), felt, 1.0)
-    knee = np.where(size > 0, size, from_zero)
-    # A start that is tiny beside what the data can feel is as good as zero.
-    return np.where(one_signed, 0.01 * knee, np.maximum(knee, np.minimum(from_zero, 1e6 * knee)))
+    return np.where(size > 0, size, from_zero) * np.where(one_signed, 0.01, 1.0)
+
+
+def _loses_an_unknown(slopes: Array, new_slopes: Array) -> bool:
+    """Return whether a step leapt to a plateau, from which an unknown could never come back."""
+    before, after = np.linalg.norm(slopes, axis=0), np.linalg.norm(new_slopes, axis=0)
+    return bool(((after < 1e-3 * before) & (before > 1e-3 * before.max())).any())
 
 
 def _gain(slopes: Array, residuals: Array, step: Array) -> float:

@@ -1,0 +1,134 @@
+"""``phsim fit``."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from phsim.cli import common
+from phsim.core.errors import DataError, ModelError
+from phsim.estimation import Experiment, fit
+from phsim.estimation.experiment import ESTIMATE
+from phsim.plotting.figures import save
+from phsim.tables import Table, read_table
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's options."""
+    common.add_model(parser)
+    add = parser.add_argument
+    add("data", nargs="+", help="tables of measurements, one for each experiment")
+    for option, form, text in (
+        ("--parameter", "NAME=LOW:HIGH", "an unknown that all experiments share, as in k=0:"),
+        ("--each", "NAME=LOW:HIGH", "an unknown that each experiment has for itself"),
+        ("--measure", "EXPR=COLUMN", "what a column measures, unless it has a variable's name"),
+        (
+            "--sigma",
+            "COLUMN=SD",
+            "a column's standard deviation, as in X=0.1 or X=3%%; or 'estimate'",
+        ),
+        ("--input", "INPUT=COLUMN", "an input that the table logs"),
+        ("--total", "INPUT=COLUMN", "an input of which the table logs the running total"),
+        ("--doses", "DOSE=COLUMN", "a dose or sample whose volumes the table logs"),
+    ):
+        add(option, action="append", default=[], metavar=form, help=text + " (repeatable)")
+    add("--starts", type=int, metavar="N", help="search from this many starting guesses")
+    add("--profile", action="store_true", help="add intervals from profile likelihoods")
+    add("--out", metavar="FILE.json", help="save the fit for 'phsim optimize --fit', or as a .csv")
+    common.add_outputs(parser, out=None, plot="the data, the fit and the residuals")
+
+    add = parser.add_argument_group("reading the tables").add_argument
+    add("--time", metavar="COLUMN", help="the time column")
+    add("--sheet", action="append", help="a sheet that is an experiment (repeatable)")
+    add("--runs", metavar="COLUMN", help="split each table into experiments by this column")
+    add("--start", metavar="TIME", help="the date, clock time or number at which time is zero")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
+    add("--day-first", action=argparse.BooleanOptionalAction, help="how to read 01/02/2024")
+
+
+def run(args: argparse.Namespace) -> None:
+    """Fit, write the files that were asked for, and print the result."""
+    source, model = common.open_model(args)
+    for target in filter(None, (args.out, args.plot)):
+        if Path(target).expanduser().resolve() in (
+            Path(p).expanduser().resolve() for p in args.data
+        ):
+            raise DataError(f"Writing '{target}' would overwrite the data.")
+    if not (args.parameter or args.each):
+        raise ModelError("Say what to fit, as in --parameter k=0:10.")
+    experiments = [_experiment(args, name, table) for name, table in _tables(args).items()]
+    result = fit(
+        model,
+        experiments,
+        common.read_ranges(args.parameter, "--parameter"),
+        values=source.values | common.read_settings(args.set),
+        starts=args.starts,
+    )
+    if args.out:
+        (result.to_csv if args.out.lower().endswith(".csv") else result.save)(args.out)
+    if args.plot:
+        save(result.plot(), args.plot)
+    profiles = result.profile() if args.profile else None
+    if not args.json:
+        print(*filter(None, (result, profiles)), sep="\n")
+        return
+    names = ("values", "estimates", "standard_errors", "intervals", "sum_of_squares")
+    report = {name: getattr(result, name) for name in (*names, "undetermined", "notes")}
+    common.print_json(report | ({"profile_intervals": profiles.intervals} if profiles else {}))
+
+
+def _tables(args: argparse.Namespace) -> dict[str, Table]:
+    """Return each experiment's table, named by as much of file, sheet and run as differs."""
+    try:
+        start = args.start and float(args.start)
+    except ValueError:
+        start = args.start
+    options = {"time": args.time, "start": start, "decimal": args.decimal}
+    stems = [Path(path).stem for path in args.data]
+    tables = {}
+    for path, stem in zip(args.data, stems, strict=True):
+        for sheet in args.sheet or [None]:
+            whole = read_table(path, sheet=sheet, day_first=args.day_first, **options)
+            for label, table in (whole.runs(args.runs) if args.runs else {"": whole}).items():
+                file = (stem if stems.count(stem) == 1 else path) if len(stems) > 1 else None
+                name = " ".join(filter(None, (file, sheet, label))) or stem
+                if name in tables:
+                    raise DataError(f"The experiment '{name}' is given twice.")
+                tables[name] = table
+    return tables
+
+
+def _experiment(args: argparse.Namespace, name: str, table: Table) -> Experiment:
+    columns: dict[str, list[str]] = {}
+    for quantity, column in _pairs(args.measure, "--measure", "EXPR=COLUMN"):
+        columns.setdefault(quantity, []).append(column)
+    values: dict[str, Any] = {}
+    for option, cumulative in (("input", False), ("total", True)):
+        for target, column in _pairs(getattr(args, option), f"--{option}", "INPUT=COLUMN"):
+            values[target] = table.schedule(column, cumulative=cumulative)
+    for target, column in _pairs(args.doses, "--doses", "DOSE=COLUMN"):
+        values[target] = table.doses(column)
+    each = common.read_ranges(args.each, "--each")
+    return Experiment(
+        table, columns or None, values=values, parameters=each, name=name, **_errors(args.sigma)
+    )
+
+
+def _pairs(texts: Iterable[str], option: str, form: str) -> list[tuple[str, str]]:
+    return [common.split_pair(text, option, form) for text in texts]
+
+
+def _errors(texts: list[str]) -> dict[str, Any]:
+    """Return the experiment's ``sigma`` and ``relative``; what is no number names a column."""
+    if texts == [ESTIMATE]:
+        return {"sigma": ESTIMATE}
+    errors: dict[str, dict[str, float | str]] = {}
+    for name, text in _pairs(texts, "--sigma", f"COLUMN=SD, COLUMN=PERCENT% or '{ESTIMATE}' alone"):
+        option, scale = ("relative", 0.01) if text.endswith("%") else ("sigma", 1.0)
+        try:
+            errors.setdefault(option, {})[name] = scale * float(text.removesuffix("%"))
+        except ValueError:
+            errors.setdefault(option, {})[name] = text
+    return errors
