@@ -205,7 +205,7 @@ class Formulation:
         parts = [of_states(rates), dynamics.alg, path, cost, terminal]
         for after, held in zip(outcomes, changes, strict=True):
             parts += [of_states(after), column(held)]
-        self._rewritten = rounded = self._rounded(ca.vertcat(*parts))
+        self._rewritten = rounded = self._rounded(ca.cse(ca.vertcat(*parts)))
         parts = ca.vertsplit(rounded.expressions, np.cumsum([0, *map(ca.SX.numel, parts)]).tolist())
         x, held = ca.vertcat(symbols.column(states), *idle), symbols.column(self._held)
         u = symbols.column(self._controls)

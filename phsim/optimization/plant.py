@@ -15,8 +15,10 @@ from phsim.optimization.nlp import Block, Floats
 
 Shape: TypeAlias = Literal["step", "linear", "exponential"]
 
-SAMPLES = len(POINTS) + 1
-"""Path limits hold at an element's points, and in its middle, where a held feed lets them bulge."""
+# Under a held feed a limit bulges in an element's middle, and a fast state peaks just after a step.
+_BETWEEN = (0.5, 0.02)
+SAMPLES = len(POINTS) + len(_BETWEEN)
+"""Path limits hold at an element's points, then on their parabola: in the middle, and early."""
 
 
 class Arguments(NamedTuple):
@@ -132,11 +134,11 @@ class Blocks:
         x, z = ca.SX.sym("x", sizes.x, len(POINTS)), ca.SX.sym("z", sizes.z, len(POINTS))
         columns = [self._inside(point, x[:, j], z[:, j]) for j, point in enumerate(POINTS)]
         change, alg, path = map(ca.hcat, zip(*columns, strict=True))
-        middle = path @ ca.DM(interpolation(POINTS, 0.5).T)
+        between = path @ ca.DM(interpolation(POINTS, _BETWEEN).T)
         return Block(
             ca.veccat(self._place, x, z),
             ca.vertcat(self._data, self._part),
-            ca.veccat(defects(self._at.x, x, change, ca.SX(1.0)), alg, path, middle),
+            ca.veccat(defects(self._at.x, x, change, ca.SX(1.0)), alg, path, between),
         )
 
     @cached_property

@@ -12,7 +12,7 @@ import numpy as np
 
 from phsim.compiler.serialization import pack, unpack
 from phsim.optimization.nlp import Floats
-from phsim.optimization.plan import Plan, Trace
+from phsim.optimization.plan import Estimate
 from phsim.optimization.plant import Arguments, Blocks, Plant, Shape
 
 if TYPE_CHECKING:
@@ -129,13 +129,17 @@ class Problem:
         """Return the cost of a plan from its cost in each scenario."""
         return float(costs.max() if self.aggregate == "worst" else costs.mean())
 
-    def arguments(self, plan: Plan, scenario: Scenario, trace: Trace) -> Arguments:
-        """Return the plant's arguments along a trace, with no kink rounded."""
-        t = trace.t[None, :]
-        u = np.array([course.at(trace.t) for course in plan.courses]).reshape(-1, t.size)
-        widths = np.zeros((self.plant.sizes.widths, t.size))
-        given = scenario.timeline.given(trace.t).T
-        return Arguments(t, t, trace.x.T, trace.z.T, trace.held.T, u, given, widths)
+    def along(self, estimates: Sequence[Estimate]) -> Arguments:
+        """Return the plant's arguments along all traces of these estimates, with sharp kinks."""
+        parts = []
+        for estimate in estimates:
+            for scenario, trace in zip(self.scenarios, estimate.traces, strict=True):
+                t = trace.t[None, :]
+                u = np.reshape([course.at(t) for course in estimate.plan.courses], (-1, t.size))
+                given = scenario.timeline.given(trace.t).T
+                widths = np.zeros((self.plant.sizes.widths, t.size))
+                parts.append((t, t, trace.x.T, trace.z.T, trace.held.T, u, given, widths))
+        return Arguments(*map(np.hstack, zip(*parts, strict=True)))
 
 
 def _restore(model: Model, packed: Any) -> Problem:

@@ -1,22 +1,19 @@
-"""Reads sizes and signs from trajectories, so that no unit and no scale is ever asked for."""
+"""Reads sizes from trajectories, so that no unit and no scale is ever asked for."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-import casadi as ca
 import numpy as np
 
 from phsim.optimization.guess import Trial
 from phsim.optimization.nlp import Floats
 from phsim.optimization.plan import Estimate
-from phsim.optimization.plant import Arguments
 from phsim.optimization.problem import Lever, Problem
 from phsim.optimization.settings import Scales
 
 _SHRINK = 1e-2
 """A scale falls no further than this below its first value, as a quantity may vanish."""
-_SIGN_SAMPLES = 300
 
 
 class Scaler:
@@ -66,10 +63,17 @@ class Scaler:
             float(np.clip(10 * spread, 1e-2 * cost, cost)) if spread > 1e-9 * cost else cost,
         )
 
+    def runs_away(self, estimate: Estimate) -> bool:
+        """Tell whether the cost has fallen out of all proportion, along an open range."""
+        levers = (*self._problem.controls, *self._problem.decisions)
+        lowest, highest, first = self._costs
+        far = estimate.cost < lowest - 1e8 * max(highest - lowest, first)
+        return bool(far) and any(np.isinf(lever.upper - lever.lower) for lever in levers)
+
     def _residuals(self, estimate: Estimate, z: Floats) -> Floats:
         if not z.size:
             return z
-        slopes = self._problem.plant.residual_slopes(*_along(self._problem, [estimate]), z).full()
+        slopes = self._problem.plant.residual_slopes(*self._problem.along([estimate]), z).full()
         sizes = np.median(np.nan_to_num(slopes, posinf=0.0), axis=1)
         return np.where(sizes > 0, sizes, 1.0)
 
@@ -86,7 +90,7 @@ class Scaler:
         problem = self._problem
         if not self._crossed.size:
             return
-        along = _along(problem, [estimate])
+        along = problem.along([estimate])
         a, b = (
             np.nan_to_num(side.full(), posinf=0, neginf=0) for side in problem.plant.kinks(*along)
         )
@@ -111,57 +115,3 @@ def _lever_scales(levers: Sequence[Lever], sizes: Floats) -> Floats:
     return np.where(
         spans > 0, np.minimum(spans, np.where(np.isfinite(spans), 10, 1) * sizes), sizes
     )
-
-
-def _along(problem: Problem, estimates: Sequence[Estimate]) -> Arguments:
-    parts = [
-        problem.arguments(estimate.plan, scenario, trace)
-        for estimate in estimates
-        for scenario, trace in zip(problem.scenarios, estimate.traces, strict=True)
-    ]
-    return Arguments(*map(np.hstack, zip(*parts, strict=True)))
-
-
-def natural_ranges(problem: Problem, estimates: Sequence[Estimate]) -> Floats:
-    """Return the declared ranges, with a floor of zero for states that cannot fall below it.
-
-    Rate laws have poles just below zero, which a solver must be kept from. A state gets the
-    floor if no trial took it lower, and if its rate at zero is never negative, at states and
-    controls drawn from well beyond the trials.
-    """
-    ranges = problem.plant.ranges.copy()
-    along = _along(problem, estimates)
-    count = len(along.x)
-    sizes = np.abs(along.x).max(axis=1, keepdims=True)
-    positive = (along.x >= -1e-6 * sizes - 1e-12).all(axis=1)
-    undeclared = np.isinf(ranges[0, :count])
-    random = np.random.default_rng(0)
-    picks = random.integers(along.t.size, size=_SIGN_SAMPLES)
-    at = Arguments(*(array[:, picks] for array in along))
-    lower, upper = np.reshape([(c.lower, c.upper) for c in problem.controls], (-1, 2)).T[..., None]
-    extreme = np.where(random.random(at.u.shape) < 0.5, lower, upper)
-    at = at._replace(u=np.where(np.isfinite(extreme), extreme, at.u))
-    shuffled = random.permuted(at.x, axis=1) * 10 ** random.uniform(-0.5, 0.5, at.x.shape)
-    x = np.where(random.random(_SIGN_SAMPLES) < 0.5, at.x, shuffled)
-    signs = np.where(random.random(x.shape) < 0.5, -1.0, 1.0)
-    x = np.abs(x) + 1e-9 * sizes
-    while True:
-        drawn = np.where(positive[:, None], x, x * signs)
-        falls = [
-            index
-            for index in np.flatnonzero(positive & undeclared)
-            if _falls_from_zero(problem.plant.rates, at._replace(x=drawn), index)
-        ]
-        if not falls:
-            break
-        positive[falls] = False
-    ranges[0, :count][positive & undeclared] = 0.0
-    return ranges
-
-
-def _falls_from_zero(rates: ca.Function, at: Arguments, index: int) -> bool:
-    x = at.x.copy()
-    x[index] = 0.0
-    rate = rates(*at._replace(x=x))[0].full()[index]
-    # A state that is divided by, such as a volume, makes its own rate or others' undefined.
-    return bool((rate < -1e-12 * np.abs(rate[np.isfinite(rate)]).max(initial=0.0)).any())

@@ -14,14 +14,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from phsim.core.errors import SolveError
 from phsim.optimization.clock import Clock
+from phsim.optimization.floors import natural_ranges
 from phsim.optimization.guess import Trial
 from phsim.optimization.nlp import Floats
 from phsim.optimization.plan import Estimate
 from phsim.optimization.problem import Problem
 from phsim.optimization.refinement import crossed, finer_controls, finer_elements, sharper_switches
 from phsim.optimization.replay import violation
-from phsim.optimization.scaling import Scaler, natural_ranges
+from phsim.optimization.scaling import Scaler
 from phsim.optimization.settings import Settings
 from phsim.optimization.solving import Attempt, solve_finely, solve_quickly, solve_roughly
 
@@ -30,6 +32,8 @@ FEASIBLE = 1e-6
 COARSE = 1e-3
 """From this tolerance up, a sketch's intervals are enough."""
 _ROUNDINGS = (1e-2, 2e-3, 4e-4, 1e-4)
+_ROUGH_ROUNDING = 3e-2
+_PENALTY = 30.0
 _STRETCHES = 4
 _HALVINGS = 3
 _ROUNDS = 8
@@ -67,7 +71,7 @@ class Search:
         relative = (excess / self.scaler.tolerances).max(initial=0.0)
         return max(violation(self.problem, excess), float(relative))
 
-    def _settings(self, estimate: Estimate, rounding: float, firmness: float) -> Settings:
+    def _settings(self, estimate: Estimate, rounding: float, firmness: float, penalty: float = 0.0) -> Settings:
         """Return settings whose penalties, relative to the cost, go with `firmness`."""
         return Settings(
             self.scaler.scales(estimate),
@@ -78,24 +82,29 @@ class Search:
             haste=0.0 if self.elastic else min(30 * firmness, 1e-2),
             keep_jumps=True,
             stretch=True,
+            penalty=1.0 if self.elastic else penalty,
             elastic=self.elastic,
         )
 
-    def sketch(self, start: Estimate, variant: int = 0) -> Attempt:
-        """Find the shape of a plan, from a distant guess; variants go by different routes."""
+    def sketch(self, start: Estimate, variant: int = 0, penalty: float = _PENALTY) -> Attempt:
+        """Find the shape of a plan, from a distant guess; variants go by different routes.
+
+        Limits are soft unless `penalty` is zero, as a solver is slow to learn that it cannot keep
+        hard ones.
+        """
         problem, clock = self.problem, self.clock
         clock.check("finding the shape of the plan")
-        settings = self._settings(start, 3e-2, 1e-3)._replace(keep_jumps=False, stretch=False)
+        settings = self._settings(start, _ROUGH_ROUNDING, 1e-3, penalty)._replace(keep_jumps=False, stretch=False)
         best = attempt = solve_roughly(problem, start, settings, clock, variant)
         for count in range(_STRETCHES):
+            self._remember(attempt)
             if not attempt.sound or (count > 1 and not best.promising):
                 break
-            self._remember(attempt)
             self._report(attempt, "placing the switching times")
             estimate = finer_elements(attempt.estimate, attempt.errors, 1e-3)
             plan = crossed(problem, estimate.plan) or sharper_switches(problem, estimate.plan)
             estimate = estimate._replace(plan=plan or estimate.plan)
-            settings = self._settings(estimate, _ROUNDINGS[0], 1e-4)
+            settings = self._settings(estimate, _ROUNDINGS[0], 1e-4, penalty)
             after = solve_quickly(problem, estimate, settings, clock, variant)
             settled = after.solution.converged and after.gain_over(attempt) < max(
                 self.tolerance, 1e-3
@@ -195,9 +204,16 @@ class Search:
         )
         if (assumed & (pressure * scales.x > 1e-3 * scales.cost)).any():
             floors = natural_ranges(self.problem, [attempt.estimate])[0]
-            self.ranges = np.array([np.minimum(self.ranges[0], floors), self.ranges[1]])
+            declared = self.problem.plant.ranges[0]
+            passes = (floors == declared) & np.isfinite(self.ranges[0])
+            self.ranges = np.array([np.where(passes, declared, self.ranges[0]), self.ranges[1]])
 
     def _remember(self, attempt: Attempt) -> None:
+        if self.scaler.runs_away(attempt.estimate):
+            raise SolveError(
+                f"'{self.problem.objective.label}' has no optimum: it improves without end. Give "
+                "every control and decision a range, or add a limit."
+            )
         if self.elastic or not (attempt.sound and math.isfinite(attempt.cost)):
             return
         if self.best is None or self._rank(attempt) < self._rank(self.best):

@@ -40,8 +40,10 @@ class Settings(NamedTuple):
     margins
         Knots, and how far to stay inside each limit, by scenario, interval and limit; the last
         interval is the final instant. An equality is moved.
+    penalty
+        If not zero, limits may be broken, at this price for their whole size, relative to the cost.
     elastic
-        Minimise the violation of the limits in place of the cost.
+        Minimise that penalty alone.
     """
 
     scales: Scales
@@ -53,4 +55,5 @@ class Settings(NamedTuple):
     keep_jumps: bool = False
     stretch: bool = False
     margins: tuple[Floats, Floats] | None = None
+    penalty: float = 0.0
     elastic: bool = False

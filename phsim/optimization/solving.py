@@ -52,17 +52,12 @@ class Attempt:
     def sound(self) -> bool:
         """Whether the solver stopped at something that can be read as a plan."""
         finite = np.isfinite(self.solution.values).all() and np.isfinite(self.estimate.cost)
-        return bool(finite and (np.diff(self.knots) > 0).all() and not self.unbounded)
-
-    @property
-    def unbounded(self) -> bool:
-        """Whether the cost ran away."""
-        return self.estimate.cost < -1e12 * self.settings.scales.cost
+        return bool(finite and (np.diff(self.knots) > 0).all())
 
     @property
     def usable(self) -> bool:
         """Whether the equations and limits hold closely in the program."""
-        return self.sound and self.solution.infeasibility < 1e-3
+        return self.sound and self.solution.infeasibility < 1e-3 and not self.hopeless
 
     @property
     def promising(self) -> bool:
@@ -74,7 +69,8 @@ class Attempt:
     @property
     def hopeless(self) -> bool:
         """Whether the solver found that it cannot reach the limits from here."""
-        return self.solution.status == "Infeasible_Problem_Detected"
+        gave_up = self.solution.converged and not self.settings.elastic and self.slack > 1e-3
+        return gave_up or self.solution.status == "Infeasible_Problem_Detected"
 
     @property
     def finished(self) -> bool:
@@ -83,10 +79,9 @@ class Attempt:
 
     @property
     def slack(self) -> float:
-        """By how much an elastic program had to relax the limits, relative to their scales."""
-        return float(
-            (self.solution.values[self.transcription.slacks] / self.settings.scales.limits).sum()
-        )
+        """By how much soft limits were relaxed in all, relative to their scales."""
+        slacks = self.solution.values[self.transcription.slacks]
+        return float((slacks / self.settings.scales.limits).sum()) if slacks.size else 0.0
 
     @cached_property
     def errors(self) -> list[Floats]:
@@ -221,7 +216,7 @@ def solve_roughly(
 ) -> Attempt:
     """Solve from a distant guess. The result serves even if it has not converged."""
     attempt = Attempt(problem, start, settings, ROUGH | _ROUTES[variant % 2], clock)
-    if attempt.promising:
+    if attempt.promising or attempt.solution.converged:
         return attempt
     clock.check("retrying on a finer mesh")
     options = ROUGH | _CAREFUL | _ROUTES[1 - variant % 2] | {"max_iter": 150}
@@ -243,7 +238,7 @@ def solve_finely(
     attempts = [Attempt(problem, start, settings, FINE | warm_start(barrier), clock)]
     for fallback in range(2):
         last = attempts[-1]
-        if last.solution.converged or clock.left <= 0:
+        if last.solution.converged or clock.left <= 0 or (fallback and last.hopeless):
             break
         clock.check("retrying")
         origin = last.estimate if last.usable else _refined(start, last) if fallback else start

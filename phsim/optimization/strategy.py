@@ -82,12 +82,12 @@ def _keeps_limits(search: Search, attempt: Attempt) -> bool:
 
 def _pursue(search: Search, trials: list[Trial], options: Options) -> Outcome:
     problem = search.problem
-    starts = [trial.estimate for trial in trials]
+    starts = _varied([trial.estimate for trial in trials])
     sketch = _explore(search, [*_guided(search, trials, options), *starts], options)
     if sketch.promising and (outcome := _finish(search, sketch)):
         return outcome
 
-    nearest = _least_violation(search, [sketch.estimate] * sketch.promising + starts)
+    nearest = _least_violation(search, [sketch.estimate] * sketch.solution.converged + starts)
     caveat = None
     if not nearest.usable and (left := _lift_floors(search, trials[0])):
         caveat = f"The model takes '{left}' outside its declared range under every plan tried."
@@ -95,13 +95,25 @@ def _pursue(search: Search, trials: list[Trial], options: Options) -> Outcome:
         if sketch.promising and (outcome := _finish(search, sketch)):
             return outcome._replace(caveat=outcome.caveat or caveat)
         nearest = _least_violation(search, starts)
-    if nearest.sound and search.violation(nearest.excess) < 1e-2:
-        sketch = _climb(search, search.sketch(nearest.estimate, 1))
+    if nearest.promising and nearest.slack < 1e-5:
+        sketch = _climb(search, search.sketch(nearest.estimate, 1, penalty=0.0))
         if outcome := _finish(search, sketch if sketch.promising else nearest):
             return outcome._replace(caveat=outcome.caveat or caveat)
-    if nearest.usable and nearest.verdicts and problem.limits and nearest.slack > 1e-7:
+    if nearest.usable and nearest.verdicts and problem.limits and nearest.slack > 1e-7 and nearest.excess.max() > 0:
         raise clash(nearest, search.scaler.tolerances)
     raise _failure(search, sketch)
+
+
+def _varied(estimates: list[Estimate]) -> list[Estimate]:
+    """Return the two best estimates, then the one whose plan is least like theirs."""
+    plans = [estimate.plan for estimate in estimates]
+    levels = np.array([[*(c.values.mean() for c in p.courses), *p.decisions] for p in plans])
+    # Ranks, since the levels that were tried crowd towards zero.
+    ranks = np.array([np.unique(column, return_inverse=True)[1] for column in levels.T])
+    ranks = ranks.reshape(-1, len(plans))
+    distance = np.abs(ranks[:, :, None] - ranks[:, None, :2]).sum(axis=0).min(axis=1)
+    far = 2 + np.argsort(-distance[2:], kind="stable")[:1]
+    return [*estimates[:2], *(estimates[index] for index in far)]
 
 
 def _finish(search: Search, sketch: Attempt) -> Outcome | None:
@@ -129,7 +141,8 @@ def _explore(search: Search, starts: list[Estimate], options: Options) -> Attemp
         agree = best is not None and best.promising and attempt.gain_over(best) < _AGREEMENT
         best = attempt if best is None or attempt.beats(best, 0.0) else best
         enough = count + 1 >= most or search.clock.effort > _CURIOSITY
-        if agree or attempt.hopeless or (enough and best.promising):
+        agree = agree and search.clock.effort > _CURIOSITY / 4
+        if agree or best.hopeless or (enough and best.promising):
             break
     assert best is not None
     return _climb(search, best)
@@ -244,11 +257,6 @@ def _failure(search: Search, sketch: Attempt) -> SolveError:
             "keeps the model away from there.",
             time=attempt.error.time,
             variable=attempt.error.variable,
-        )
-    if attempt.solution.status == "Diverging_Iterates" or sketch.unbounded:
-        return SolveError(
-            f"'{problem.objective.label}' seems to have no optimum: it improves without end. "
-            "Give every control and decision a range, or add a limit."
         )
     status = sketch.solution.status.replace("_", " ").lower()
     return SolveError(

@@ -64,7 +64,7 @@ class Transcription:
     mesh, choices, tracks
         Where the plan and each scenario lie in the program.
     slacks
-        If the settings are elastic, by how much each limit is raised and lowered.
+        If the settings have a penalty, by how much each limit is raised and lowered.
     """
 
     def __init__(self, problem: Problem, estimate: Estimate, settings: Settings) -> None:
@@ -80,11 +80,11 @@ class Transcription:
         self._sides = np.array([limit.side for limit in problem.limits], dtype=float)
         self.slacks = np.zeros((2, 0), dtype=np.intp)
         self._worst = None
-        if settings.elastic:
+        if settings.penalty:
             most = np.where([self._sides >= 0, self._sides <= 0], np.inf, 0.0)
-            self.slacks = program.variables(scales.limits, 0.0, most, scales.limits)
-            program.add_terms(OBJECTIVE, self.slacks, scales.cost / scales.limits)
-        elif problem.aggregate == "worst" and len(problem.scenarios) > 1:
+            self.slacks = program.variables(1e-3 * scales.limits, 0.0, most, scales.limits)
+            program.add_terms(OBJECTIVE, self.slacks, settings.penalty * scales.cost / scales.limits)
+        if not settings.elastic and problem.aggregate == "worst" and len(problem.scenarios) > 1:
             self._worst = program.variables(estimate.cost, scale=scales.cost)
             program.add_terms(OBJECTIVE, self._worst, 1.0)
         self.tracks = [self._add_track(index, trace) for index, trace in enumerate(estimate.traces)]
@@ -146,7 +146,7 @@ class Transcription:
             [times[interval], times[interval + 1], first, held, pieces[interval]]
         )
         data = self._data(index, (knots[:-1] + knots[1:])[interval] / 2)
-        path = self._path_rows(index, interval, self._opens(elements, jumped[:-1]))
+        path = self._path_rows(index, elements, self._opens(elements, jumped[:-1]))
         defects = program.rows(0.0, np.zeros(x.shape), scales.x)
         residuals = program.rows(0.0, np.zeros(z.shape), scales.residuals)
         inputs = np.hstack([place, x.reshape(count, -1), z.reshape(count, -1)])
@@ -271,10 +271,11 @@ class Transcription:
         interval = np.searchsorted(knots[1:-1], (own[:-1] + own[1:]) / 2)
         return np.asarray(margins[index, np.append(interval, -1)])
 
-    def _path_rows(self, index: int, interval: Indices, opens: np.ndarray) -> Indices:
-        which = np.arange(len(self.problem.path))
+    def _path_rows(self, index: int, elements: Elements, opens: np.ndarray) -> Indices:
+        which, interval = np.arange(len(self.problem.path)), elements.interval
         wanted = np.ones((len(interval), 1 + SAMPLES, len(which)), dtype=bool)
         wanted[:, 0] = opens
+        wanted[:, -1] = ((elements.part[:, 0] == 0) & (interval > 0))[:, None]
         return self._limit_rows(which, self._margins(index)[interval][:, None, which], wanted)
 
     def _limit_rows(self, which: Indices, margins: Floats, wanted: np.ndarray) -> Indices:
@@ -284,7 +285,7 @@ class Transcription:
         bounds = bounds + np.where(sides, sides * (_ROOM / 10 * scale - margins), -margins)
         lower, upper = np.where(sides > 0, -np.inf, bounds), np.where(sides < 0, np.inf, bounds)
         rows = self._program.rows(lower, upper, scale, wanted)
-        if self.settings.elastic:
+        if self.settings.penalty:
             self._program.add_terms(rows, self.slacks[0, which], -1.0)
             self._program.add_terms(rows, self.slacks[1, which], 1.0)
         return rows
