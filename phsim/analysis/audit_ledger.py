@@ -1,0 +1,238 @@
+"""Repeats a run with running totals, so that they do not depend on its output times."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from phsim.analysis.reaction_network import annotated
+from phsim.compiler.dynamics import Dynamics
+from phsim.compiler.extension import with_component
+from phsim.compiler.model import Model
+from phsim.compiler.pipeline import compile_flat
+from phsim.compiler.tape import Tape, keys_in, substitute
+from phsim.core.component import Component
+from phsim.core.errors import ModelError, PhsimWarning, SolveError
+from phsim.core.maths import der
+from phsim.core.records import Event
+from phsim.core.symbols import column, entries
+from phsim.simulation.formula import Array, Formula
+from phsim.simulation.recorder import Instant
+from phsim.simulation.run import Run
+from phsim.simulation.simulate import simulate
+from phsim.simulation.values import merged
+
+STEPS = "input steps"
+_NAME = "(ledger)"
+# The repeat is this much more accurate than the run, down to the tightest tolerance.
+_TIGHTER = 1e-2
+_TIGHTEST = 1e-12
+_NEGATIVE = (
+    "An amount has become negative, so there is no balance to draw: '{}'. Make each rate that "
+    "consumes it vanish as it runs out, for example with a Monod factor"
+)
+
+
+class Ledger(NamedTuple):
+    """Arrays with a row for each time of a run; totals and jumps count from its first row.
+
+    ``jumps`` holds the instant changes of the stocks under the name of their cause.
+    """
+
+    stocks: Array
+    totals: Array
+    jumps: dict[str, Array]
+
+
+def require_run(run: object, task: str) -> Run:
+    """Refuse anything but the result of a simulation."""
+    if not isinstance(run, Run):
+        raise ModelError(f"{task} needs the result of ph.simulate, not {repr(run)[:60]}.")
+    return run
+
+
+def _formula(dynamics: Dynamics, expressions: ca.SX) -> Formula:
+    return Formula(dynamics.reduce(expressions, held=False), dynamics.vector)
+
+
+def at_rows(run: Run, expressions: ca.SX) -> Array:
+    """Return a column of expressions at each time of a run, one time a row."""
+    return np.vstack([_formula(r.dynamics, expressions).over(r.points) for r in run._rows])
+
+
+def finite_at_zero(dynamics: Dynamics, expressions: Sequence[ca.SX], floor: float) -> list[ca.SX]:
+    """Keep the logarithms of states finite, by rounding them off within `floor` of zero.
+
+    A potential is infinite at zero concentration, but the integral of its power is not.
+    """
+    moving = {*dynamics.x_keys, *dynamics.z_keys}
+
+    def rounded(argument: ca.SX) -> ca.SX | None:
+        if moving.isdisjoint(keys_in(argument)):
+            return None
+        return 0.5 * ca.log(argument**2 + floor**2)
+
+    reduced = dynamics.reduce(expressions, held=False)
+    guarded = Tape(reduced).rewrite({ca.OP_LOG: rounded})
+    # The rest stay as declared, which suits every choice of states.
+    return [
+        declared if ca.is_equal(old, new) else new
+        for declared, old, new in zip(expressions, entries(reduced), entries(guarded), strict=True)
+    ]
+
+
+def smallest(run: Run) -> float:
+    """Return a concentration that is negligible at the accuracy of a run."""
+    return float(max(1e-4 * run._request.options["atol"], 1e-150))
+
+
+class _Books:
+    """A model with a state for each total, and a discrete variable for each stock that a dose or
+    a sample changes.
+    """
+
+    def __init__(self, model: Model, stocks: ca.SX, rates: ca.SX, amounts: list[ca.SX]) -> None:
+        self._books = books = Component(_NAME)
+        totals = [books.state(f"total{k}", 0.0) for k in range(rates.numel())]
+        for total, rate in zip(totals, entries(rates), strict=True):
+            books.equation(der(total), rate)
+        for k, amount in enumerate(amounts):
+            name = model.label(amount).replace("{name}", "name")
+            books.require(books.parameter(f"floor{k}", 0.0) <= amount, _NEGATIVE.format(name))
+        self.totals = column(totals)
+        self.portions: list[tuple[str, int, ca.SX]] = []
+        flat, reduced = model.flat, model.dynamics.reduce(stocks)
+        events = tuple(self._booked(event, model.dynamics, reduced) for event in flat.events)
+        extended = with_component(dataclasses.replace(flat, events=events), books)
+        self.model = compile_flat(extended)
+
+    def _booked(self, event: Event, dynamics: Dynamics, stocks: ca.SX) -> Event:
+        if event.impulse is None:
+            return event
+        new = {target.name(): value for target, value in event.assign}
+        after, more = substitute(stocks, new.get), []
+        for k, (old, changed) in enumerate(zip(entries(stocks), entries(after), strict=True)):
+            if not ca.is_equal(old, changed):
+                total = self._books.discrete(f"portion{len(self.portions)}", 0.0)
+                self.portions.append((event.owner or dynamics.flat.name, k, total))
+                more.append((total, total + (changed - old)))
+        return event._replace(assign=(*event.assign, *more))
+
+
+def _floors(run: Run, amounts: list[ca.SX]) -> Array:
+    """Return how far round-off may take each amount below zero, and refuse one that is lower."""
+    options, found = run._request.options, at_rows(run, column(amounts))
+    floors: Array = -1e3 * options["atol"] - 100 * options["rtol"] * np.abs(found).max(axis=0)
+    if len(below := np.argwhere(found < floors)):
+        row, k = below[0]
+        raise ModelError(
+            f"{_NEGATIVE.format(run.model.label(amounts[k]))} "
+            f"(it is {found[row, k]:.3g} at t = {run.t[row]:.6g})."
+        )
+    return floors
+
+
+def _repeat(run: Run, books: _Books, starts: dict[str, float]) -> Run:
+    _, values, options = run._request
+    times = run.t
+    if len(times) > 1 and run.events and run.events[-1].time >= times[-1]:
+        # The repeat may find the last event a little later.
+        times = np.append(times, times[-1] + _reach(run))
+    rtol = min(options["rtol"], max(_TIGHTER * options["rtol"], _TIGHTEST))
+    attempts = [options | {"rtol": rtol, "atol": _TIGHTER * options["atol"]}, options]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PhsimWarning)  # the run has given them
+        while True:
+            try:
+                return simulate(
+                    books.model, times, values=merged(values, starts), **attempts.pop(0)
+                )
+            except SolveError as error:
+                if error.run is not None and error.run.t[-1] >= run.t[-1] - _reach(run):
+                    return require_run(error.run, "A balance")
+                if str(error).startswith(_NEGATIVE.partition("{")[0]):
+                    raise ModelError(str(error)) from None
+                if not attempts:
+                    raise
+
+
+def _reach(run: Run) -> float:
+    """Return how far apart two runs may place the same event."""
+    return float(min(1e3 * run._request.options["rtol"], 1e-3) * (run.t[-1] - run.t[0]))
+
+
+def _same_sides(run: Run, repeat: Run, read: ca.SX) -> tuple[Array, Array]:
+    """Return the repeat's values and times at the run's rows, on the same side of each event."""
+    rows = np.minimum(repeat.t.searchsorted(run.t), len(repeat.t) - 1)
+    table, times = at_rows(repeat, read)[rows], np.maximum(repeat.t[rows], run.t)
+    own, others = ([i for i in r._instants if i.fired] for r in (run, repeat))
+    if not own or not others:
+        return table, times
+    moments, reach = np.array([instant.time for instant in others]), _reach(run)
+    formulas = {id(i.dynamics): i.dynamics for i in others}
+    readers = {key: _formula(dynamics, read) for key, dynamics in formulas.items()}
+    for instant in own:
+        twin = others[int(np.abs(moments - instant.time).argmin())]
+        if twin.time == instant.time or abs(twin.time - instant.time) > reach:
+            continue
+        first, last = sorted((instant.time, twin.time))
+        late = twin.time > instant.time
+        between = slice(run.t.searchsorted(first), run.t.searchsorted(last))
+        table[between] = readers[id(twin.dynamics)](twin.after if late else twin.before)
+        times[between] = twin.time if late else np.nextafter(twin.time, -np.inf)
+    return table, times
+
+
+def keep_ledger(run: Run, stocks: Sequence[ca.SX], rates: Sequence[ca.SX], scale: Array) -> Ledger:
+    """Integrate `rates` along a run, and follow `stocks` through its jumps.
+
+    `scale` is, for each rate, the size of total that the relative tolerance refers to.
+    """
+    model, held, flowing = run.model, column(stocks), column(rates)
+    amounts = [species.data["amount"] for species in annotated(model.flat, "species")]
+    starts = {f"{_NAME}.floor{k}": floor for k, floor in enumerate(_floors(run, amounts).tolist())}
+    starts |= {f"{_NAME}.total{k}": size for k, size in enumerate(scale.tolist())}
+    books = model.dynamics.cached(
+        ("ledger", ca.vertcat(held, flowing).serialize()),
+        lambda: _Books(model, held, flowing, amounts),
+    )
+    repeat = _repeat(run, books, starts)
+    read = ca.vertcat(held, books.totals, column(total for *_, total in books.portions))
+    table, times = _same_sides(run, repeat, read)
+    counted = len(stocks) + len(rates)
+    changes = table - table[0]
+
+    jumps: dict[str, Array] = defaultdict(lambda: np.zeros((len(times), len(stocks))))
+    places = np.array([k for _, k, _ in books.portions], dtype=int)
+    for (cause, k, _), totals in zip(books.portions, changes[:, counted:].T, strict=True):
+        jumps[cause][:, k] += totals
+    portions = set(jumps)
+    fired = defaultdict(list)
+    for firing in repeat.events:
+        fired[firing.time] += [firing.name] * (firing.name not in portions)
+    readers: dict[int, Formula] = {}
+    for instant in repeat._instants:
+        if not times[0] < instant.time <= times[-1] + 1e-13 * abs(times[-1]):
+            continue
+        if id(instant.dynamics) not in readers:
+            readers[id(instant.dynamics)] = _formula(instant.dynamics, read)
+        rest = _unbooked(instant, readers[id(instant.dynamics)], len(stocks), counted, places)
+        if rest.any():
+            cause = " + ".join(dict.fromkeys(fired[instant.time])) or STEPS
+            jumps[cause][times.searchsorted(instant.time - 1e-13 * abs(instant.time)) :] += rest
+    return Ledger(table[:, : len(stocks)], changes[:, len(stocks) : counted], dict(jumps))
+
+
+def _unbooked(instant: Instant, read: Formula, stocks: int, counted: int, places: Array) -> Array:
+    """Return the jump of each stock, less what doses and samples account for."""
+    before, after = read(instant.before), read(instant.after)
+    rest, size = (after - before)[:stocks], (np.abs(before) + np.abs(after))
+    np.subtract.at(rest, places, (after - before)[counted:])
+    np.add.at(size, places, size[counted:])
+    return np.where(np.abs(rest) > 1e-12 * size[:stocks], rest, 0.0)

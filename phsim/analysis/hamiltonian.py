@@ -1,0 +1,186 @@
+"""``ph.port_hamiltonian``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from phsim.analysis.energy_roles import elements, state_slopes
+from phsim.analysis.hamiltonian_form import Form, general_form
+from phsim.analysis.hamiltonian_network import refuse
+from phsim.analysis.moieties import dependencies
+from phsim.analysis.reaction_network import annotated
+from phsim.analysis.stoichiometric import Stoichiometry
+from phsim.compiler.model import Model, require_model
+from phsim.core.arithmetic import total
+from phsim.core.errors import ModelError, listing
+from phsim.core.names import join
+from phsim.core.symbols import column
+from phsim.simulation.case import Case, bind
+from phsim.simulation.formula import Array, Formula
+
+FORMS = ("general", "stoichiometric", "reaction", "irreversible")
+# The matrices are dense.
+_MOST_STATES = 4000
+
+
+def _formula(case: Case, expressions: list[ca.SX]) -> Formula:
+    return Formula(case.dynamics.reduce(expressions, held=False), case.dynamics.vector)
+
+
+def entropy_coordinates(case: Case) -> tuple[list[str], list[ca.SX]]:
+    """Return the names and expressions of the states, with each body's entropy for its energy."""
+    dynamics, flat = case.dynamics, case.model.flat
+    names, coordinates = list(dynamics.x_names), [dynamics.symbols[k] for k in dynamics.x_keys]
+    bodies = [
+        body
+        for body in (*annotated(flat, "tank"), *annotated(flat, "body"))
+        if body.data["entropy"] is not None
+    ]
+    energies = _formula(case, [body.data["energy"] for body in bodies])
+    shared: dict[int, list[Any]] = {}
+    for body, slopes in zip(bodies, state_slopes(dynamics, energies, case.point), strict=True):
+        if slopes.any():  # bodies that are joined directly have one state between them
+            shared.setdefault(int(np.abs(slopes).argmax()), []).append(body)
+    for state, members in shared.items():
+        names[state] = " + ".join(join(body.owner, "entropy") for body in members)
+        coordinates[state] = total(body.data["entropy"] for body in members)
+    return names, coordinates
+
+
+def _refuse_empty(case: Case) -> None:
+    species = annotated(case.model.flat, "species")
+    amounts = [item.data["amount"] for item in species]
+    found = case.dynamics.cached("amounts", lambda: _formula(case, amounts))(case.point)
+    if empty := [case.model.label(amounts[k]) for k in np.flatnonzero(found <= 0)]:
+        refuse(
+            f"a species at zero concentration has an infinite potential: {listing(empty)}. "
+            "Give each a positive value, however small."
+        )
+
+
+def availability_at(case: Case) -> ca.SX:
+    """Return the stored energy less its tangent at the start of `case`, in declared symbols."""
+    _refuse_empty(case)
+    parts = elements(case.model.flat, "availability")
+    energy = total(part.energy for part in parts if part.energy is not None)
+    coordinates = entropy_coordinates(case)[1]
+    formula = _formula(case, [energy, *coordinates])
+    values, slopes = formula(case.point), state_slopes(case.dynamics, formula, case.point)
+    if not np.isfinite(slopes).all():
+        raise ModelError("The energy has no finite gradient at the reference, so no availability.")
+    efforts = np.linalg.solve(slopes[1:].T, slopes[0])
+    return ca.SX(energy - values[0] - ca.dot(ca.DM(efforts), column(coordinates) - values[1:]))
+
+
+class PortHamiltonian:
+    """The port-Hamiltonian structure of a model; `at` gives its matrices.
+
+    Attributes
+    ----------
+    form
+        Which form it is.
+    H
+        The stored energy, as an expression that results can read.
+    """
+
+    def __init__(self, model: Model, form: str | None) -> None:
+        self._model = model
+        stores = [p for p in elements(model.flat, "port_hamiltonian") if p.energy is not None]
+        if not stores:
+            raise ModelError(f"'{model.name}' stores no energy, so it has no Hamiltonian.")
+        if len(model.states) > _MOST_STATES:
+            raise ModelError(
+                f"'{model.name}' has {len(model.states)} states, and the dense matrices of a "
+                f"port-Hamiltonian form may have {_MOST_STATES}. Analyse a part of it."
+            )
+        self.H: ca.SX = total(part.energy for part in stores if part.energy is not None)
+        holding = {species.owner for species in annotated(model.flat, "species")}
+        thermal = [p.component for p in stores if any(b.domain == "thermal" for b in p.ports)]
+        others = thermal or [part.component for part in stores if part.path not in holding]
+        self.form = form or ("general" if others else "stoichiometric")
+        if self.form not in FORMS:
+            raise ModelError(f"form= must be {listing(FORMS, last='or')}, not {form!r}.")
+        if self.form in ("stoichiometric", "reaction") and others:
+            raise ModelError(
+                f"The {form} form is for isothermal reaction networks, but {listing(others)} "
+                f"stores {'heat' if thermal else 'other energy'}. "
+                f"Use form='{'irreversible' if thermal else 'general'}'."
+            )
+        if self.form == "irreversible" and not thermal:
+            raise ModelError(
+                f"The irreversible form is for thermal systems, but nothing in '{model.name}' has "
+                "a temperature as a state. Leave out form=."
+            )
+
+    def __repr__(self) -> str:
+        return f"<{self.form.capitalize()} port-Hamiltonian form of '{self._model.name}'>"
+
+    def _bind(self, values: Mapping[Any, Any] | None, time: float | None) -> Case:
+        return bind(self._model, values, getattr(values, "time", 0.0) if time is None else time)
+
+    def at(self, values: Mapping[Any, Any] | None = None, *, time: float | None = None) -> Form:
+        """Return the matrices at the start that `values` give, or at a result's point.
+
+        Raises
+        ------
+        ModelError
+            With the reason, if there is no form there.
+        """
+        case = self._bind(values, time)
+        _refuse_empty(case)
+        form = general_form(case.dynamics, case.point, self.form)
+        if self.form == "reaction":
+            names, change = _reaction_coordinates(case)
+            return form._in_coordinates(self.form, names, change @ form.x, change)
+        if self.form == "irreversible":
+            names, coordinates = entropy_coordinates(case)
+            formula = _formula(case, coordinates)
+            change = state_slopes(case.dynamics, formula, case.point)
+            return form._in_coordinates(self.form, names, formula(case.point), change)
+        return form
+
+    def availability(self, reference: Mapping[Any, Any] | None = None) -> ca.SX:
+        """Return H less its tangent at `reference`, as an expression that results can read.
+
+        The tangent is taken by amounts, volumes and entropies. For convex storage the result is
+        never negative, and zero at the reference.
+        """
+        return availability_at(self._bind(reference, None))
+
+
+def _reaction_coordinates(case: Case) -> tuple[list[str], Array]:
+    """Return the extents of independent reactions, the invariants, and the remaining states."""
+    network, states = Stoichiometry(case), case.dynamics.x_names
+    if tied := [name for name in network.species if name not in states]:
+        refuse(f"the reaction form needs each amount as a state, and {listing(tied)} is not one.")
+    if network.rank + len(network.invariants) != len(network.species):
+        refuse("the reaction form needs constant yields. Use the stoichiometric form.")
+    places = np.array([states.index(name) for name in network.species])
+    independent = dependencies(network.matrix.T)[0]
+    keys = dependencies(network.matrix[:, independent])[0]
+    change = np.zeros((len(states), len(states)))
+    change[: len(keys), places[keys]] = np.linalg.inv(network.matrix[np.ix_(keys, independent)])
+    for row, invariant in enumerate(network.invariants, len(keys)):
+        change[row, places] = invariant.vector
+    rest = np.setdiff1d(np.arange(len(states)), places)
+    change[np.arange(len(places), len(states)), rest] = 1.0
+    extents = [f"extent({network.reactions[j]})" for j in independent]
+    return [*extents, *map(str, network.invariants), *(states[k] for k in rest)], change
+
+
+def port_hamiltonian(model: Model, form: str | None = None) -> PortHamiltonian:
+    """Return the port-Hamiltonian form ``der(x) = (J - R) grad H + G u`` of a model.
+
+    Parameters
+    ----------
+    form
+        ``"general"`` suits any bond graph. ``"stoichiometric"``, the default for an isothermal
+        reaction network, is the same in amounts; both use ``model.states``. ``"reaction"`` uses
+        extents and invariants instead of amounts, and ``"irreversible"`` entropies instead of
+        thermal energies.
+    """
+    return PortHamiltonian(require_model(model, "port_hamiltonian"), form)
