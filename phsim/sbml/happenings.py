@@ -1,0 +1,197 @@
+"""Writes a case's events, doses and schedules as SBML events."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import casadi as ca
+
+from phsim.compiler.tape import keys_in
+from phsim.core.arithmetic import ONE, ZERO
+from phsim.core.errors import ModelError
+from phsim.core.records import Event
+from phsim.core.schedule import Profile
+from phsim.core.symbols import entries, time
+from phsim.sbml.draft import Draft
+from phsim.simulation.case import Case
+from phsim.simulation.constraints import constraints
+from phsim.simulation.jumps import Jump
+
+# Priorities keep phsim's order: schedules, ranked events, the others, and each dose once given.
+_FIRST, _LAST = 1e9, -1e9
+
+
+class _Happening(NamedTuple):
+    name: str
+    trigger: ca.SX
+    assign: dict[str, ca.SX]
+    priority: ca.SX | float
+    at_start: bool = True
+    from_trigger: bool = True
+    persistent: bool = True
+    delay: ca.SX | None = None
+
+
+class Happenings:
+    """All that jumps in a case.
+
+    Attributes
+    ----------
+    assigned
+        The keys of the symbols that change.
+    """
+
+    def __init__(self, case: Case, draft: Draft) -> None:
+        self._case, self._dynamics, self._draft = case, case.dynamics, draft
+        self._list: list[_Happening] = []
+        self._delayed_reads: dict[str, list[str]] = {}
+        for note in case.model.annotations:
+            if note.kind == "sampler":
+                raise ModelError(
+                    f"SBML cannot hold '{note.owner}', whose event '{note.data['event']}' runs a "
+                    "numerical routine."
+                )
+        for key, schedule in case.settings.schedules.items():
+            self._add_schedule(key, schedule)
+        impulses = {event.impulse.name() for event in case.events if event.impulse is not None}
+        for event in sorted(
+            case.events, key=lambda e: any(t.name() in impulses for t, _ in e.assign)
+        ):
+            self._add_event(event)
+        self.assigned = {key for happening in self._list for key in happening.assign}
+        self._check()
+
+    def _add_schedule(self, key: str, schedule: Profile) -> None:
+        name = self._dynamics.flat.name_of(key)
+        level = self._case.value_of(key)
+        for number, moment in enumerate(schedule.times.tolist(), 1):
+            before, (level, slope) = (
+                level,
+                schedule._piece(moment, level) if moment > 0 else (level, 0),
+            )
+            if moment > 0 and (schedule.kind == "linear" or level != before):
+                assign = {key: ca.SX(level)}
+                if schedule.kind == "linear":
+                    assign[key + "'"] = ca.SX(slope)
+                self._list.append(
+                    _Happening(f"{name}.step{number}", time >= moment, assign, 2 * _FIRST)
+                )
+
+    def _add_event(self, event: Event) -> None:
+        if event.stop:
+            raise ModelError(f"SBML cannot hold the event '{event.name}', which stops the run.")
+        assign = self._assignments(event)
+        if event.impulse is not None:  # events only set its size, which triggers the effect
+            assign[event.impulse.name()] = ZERO
+            self._list.append(
+                _Happening(event.name, event.impulse > 0, assign, _FIRST, from_trigger=False)
+            )
+            return
+        if event.once and event.delay is not None and not event.persistent:
+            raise ModelError(
+                f"SBML cannot hold the event '{event.name}', which has once=True, a delay and "
+                "persistent=False."
+            )
+        triggers, bookkeeping = self._triggers(event)
+        priority = _LAST - len(self._list) if event.priority is None else event.priority
+        early = event.evaluate == "trigger" or (event.evaluate == "due" and event.delay is None)
+        for trigger in triggers:
+            happening = _Happening(
+                event.name, trigger, assign, priority, event.when is None or event.at_start
+            )
+            if bookkeeping and event.delay is not None:
+                self._list.append(
+                    happening._replace(name=f"{event.name}.count", assign=bookkeeping)
+                )
+            self._list.append(
+                happening._replace(
+                    assign=assign | (bookkeeping if event.delay is None else {}),
+                    from_trigger=early,
+                    persistent=event.persistent or event.when is None,
+                    delay=event.delay,
+                )
+            )
+
+    def _assignments(self, event: Event) -> dict[str, ca.SX]:
+        dynamics = self._dynamics
+        jump = Jump(dynamics, event)
+        values = dynamics.expand([value for _, value in event.assign])
+        assign = {key: values[place] for key, place in jump.impulses}
+        if jump.keys:
+            changes = jump.changes.function(ca.vertcat(dynamics.vector, values))
+            assign |= dict(zip(jump.keys, entries(changes), strict=True))
+            if event.delay is not None and event.evaluate == "trigger":
+                self._delayed_reads[event.name] = keys_in(jump.changes.expressions)
+        return assign
+
+    def _triggers(self, event: Event) -> tuple[list[ca.SX], dict[str, ca.SX]]:
+        """Return an event's conditions, and the counters that it moves as it is triggered."""
+        bookkeeping = {}
+        if event.when is not None:
+            triggers = [event.when]
+        elif event.every is not None:
+            first = event.at[0] if event.at else event.every
+            passed = self._dynamics.function(-first / event.every)(
+                0, self._case.x, self._case.z, self._case.p, self._case.u
+            )
+            count = self._draft.counter(
+                f"{event.name}.count", float(max(0, math.ceil(float(passed))))
+            )
+            triggers = [time >= first + count * event.every]
+            bookkeeping[count.name()] = count + 1
+        else:
+            triggers = [ca.logic_and(time >= t, t >= 0) for t in event.at if not t.is_constant()]
+            triggers += [time >= t for t in event.at if t.is_constant() and float(t) >= 0]
+        if event.once:
+            spent = self._draft.counter(f"{event.name}.spent", 0.0)
+            triggers = [ca.logic_and(trigger, spent < 1) for trigger in triggers]
+            bookkeeping[spent.name()] = ONE
+        return triggers, bookkeeping
+
+    def _check(self) -> None:
+        dynamics, name_of = self._dynamics, self._dynamics.flat.name_of
+        if tied := constraints(dynamics):
+            bound = set(keys_in(tied.residual.expressions)) | set(tied.keys).difference(
+                dynamics.x_keys
+            )
+            for happening in self._list:
+                for key in bound.intersection(happening.assign):
+                    raise ModelError(
+                        f"SBML cannot hold '{happening.name}', since it makes '{name_of(key)}' "
+                        "jump, which a constraint ties to other states."
+                    )
+        rates = zip(dynamics.x_keys, entries(dynamics.plain_ode), strict=True)
+        varying = self.assigned.union(
+            dynamics.z_keys, (k for k, rate in rates if not rate.is_zero())
+        )
+        for name, keys in self._delayed_reads.items():
+            for key in varying.intersection(keys):
+                raise ModelError(
+                    f"SBML cannot hold the event '{name}', which takes its values at the trigger "
+                    f"but '{name_of(key)}' after the delay. Assign to amounts instead."
+                )
+
+    def write(self) -> None:
+        """Add the events to the draft."""
+        draft = self._draft
+        for item in self._list:
+            event = draft.add(
+                "event",
+                id=draft.new_id(item.name),
+                name=item.name,
+                useValuesFromTriggerTime=item.from_trigger,
+            )
+            trigger = draft.add(
+                "trigger", event, initialValue=not item.at_start, persistent=item.persistent
+            )
+            draft.formula(trigger, item.trigger, condition=True)
+            if len(self._list) > 1:
+                draft.formula(draft.add("priority", event), ca.SX(item.priority))
+            if item.delay is not None:
+                draft.formula(draft.add("delay", event), item.delay)
+            assignments = draft.add("listOfEventAssignments", event)
+            for key, value in item.assign.items():
+                draft.formula(
+                    draft.add("eventAssignment", assignments, variable=draft.ids[key]), value
+                )
