@@ -209,6 +209,11 @@ class Balance:
             return f"'{self.name(self.replaced[k])}' keeps changing."
         return None
 
+    def is_ignored(self, quantity: object) -> bool:
+        """Tell whether a name or expression holds an accumulator."""
+        present = keys_in(self.dynamics.reduce(self.case.model.resolve(quantity)))
+        return not {self.dynamics.x_keys[k] for k in self.ignored}.isdisjoint(present)
+
     def name(self, unknown: int) -> str:
         """Return the natural name of one of the states."""
         return natural_names(self.dynamics)[self.states[unknown]]

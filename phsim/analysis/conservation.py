@@ -77,7 +77,7 @@ def conserved(
         Positions in x of states to leave out.
     """
     skipped = {dynamics.x_keys[k] for k in without}
-    keys = [key for key in dict.fromkeys([*dynamics.x_keys, *dynamics.reduction.lower])]
+    keys = list(dict.fromkeys([*dynamics.x_keys, *dynamics.reduction.lower]))
     keys = [key for key in keys if key not in skipped]
     rates = dynamics.reduce(dynamics.symbols.column([key + "'" for key in keys]))
     rates = ca.vertcat(rates, dynamics.alg)

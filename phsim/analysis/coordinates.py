@@ -24,14 +24,16 @@ from phsim.analysis.sparse import differentiate
 from phsim.analysis.tidying import tidy
 from phsim.compiler.model import Model
 from phsim.compiler.printing import Printer, Text
+from phsim.compiler.tape import Tape
 from phsim.core.errors import ModelError, listing
-from phsim.core.symbols import column, entries, new_symbol
+from phsim.core.symbols import column, entries, new_symbol, number
 from phsim.simulation.case import bind
 from phsim.simulation.formula import Array, Formula
 from phsim.simulation.point import Point
 from phsim.simulation.values import merged
 
 MAX_STATES = 500
+MAX_OPERATIONS = 300_000
 
 
 def control_system(
@@ -152,13 +154,12 @@ class ControlSystem:
 
     def text(self, expression: ca.SX) -> Text:
         """Write a scalar expression of x, u and p in the user's names."""
-        names = {
-            symbol.name(): name if name in self.model else f"({name})"
-            for symbol, name in zip(entries(self.x), self.states, strict=True)
-        }
+        if ca.OP_CALL in Tape(expression).operations:
+            return Text("(an implicit function, solved numerically)")
 
         def name_of(key: str) -> str:
-            return names.get(key) or self.model.flat.name_of(key)
+            name = self.model.flat.name_of(key)
+            return name if name in self.model or name.isidentifier() else f"({name})"
 
         result = Text(Printer(name_of)(expression))
         result.latex = f"${Printer(name_of, latex=True)(expression)}$"
@@ -180,12 +181,21 @@ class ControlSystem:
     def lie(self, function: ca.SX, field: ca.SX | None = None) -> ca.SX:
         """Return the derivative of `function` along each column of `field`, by default ``f``."""
         along = self.f if field is None else field
-        return tidy(ca.densify(ca.mtimes(differentiate(function, self.x), along)))
+        return tidy(self._along(function, along))
 
     def bracket(self, first: ca.SX, second: ca.SX) -> ca.SX:
         """Return the Lie bracket ``(d second/dx) first - (d first/dx) second``."""
-        forward = ca.mtimes(differentiate(second, self.x), first)
-        return tidy(ca.densify(forward - ca.mtimes(differentiate(first, self.x), second)))
+        return tidy(self._along(second, first) - self._along(first, second))
+
+    def _along(self, function: ca.SX, fields: ca.SX) -> ca.SX:
+        if not (function.numel() and fields.numel()):
+            return ca.SX.zeros(function.numel(), fields.size2())
+        if ca.n_nodes(function) > MAX_OPERATIONS:
+            raise ModelError(
+                f"The Lie derivatives of '{self.model.name}' grow past {MAX_OPERATIONS} "
+                "operations. Analyse fewer states, or the linearisation."
+            )
+        return ca.densify(ca.jtimes(function, self.x, fields))
 
     @cached_property
     def g(self) -> ca.SX:
@@ -211,8 +221,9 @@ class ControlSystem:
             return True
         return bool(vanishing(self._formula(ca.vec(expressions)), self._samples()).all())
 
-    def _samples(self, count: int = 12) -> Array:
-        return scattered(self._nominal, range(len(self.x0) + len(self.u0)), count)
+    def _samples(self, count: int = 16) -> Array:
+        varied = range(len(self.x0) + len(self.u0))
+        return scattered(self._nominal, varied, count, spreads=(0.05, 0.3, 0.3, 2.0))
 
     def _formula(self, expressions: ca.SX) -> Formula:
         return Formula(expressions, self._symbols)
@@ -222,8 +233,11 @@ class ControlSystem:
         if at is None:
             return self._nominal
         names = (*self.states, *self.inputs, *self.parameters)
-        if isinstance(at, dict) and all(isinstance(key, str) and key in names for key in at):
-            given = (at.get(name, value) for name, value in zip(names, self._nominal, strict=False))
+        if type(at) is dict and all(isinstance(key, str) and key in names for key in at):
+            given = (
+                number(at.get(name, value), f"'{name}'")
+                for name, value in zip(names, self._nominal, strict=False)
+            )
             return np.array([*given, self._nominal[-1]], dtype=float)
         case = self._frame.case
         values = merged(Point(case.dynamics, case.point), at)

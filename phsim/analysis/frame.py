@@ -16,6 +16,7 @@ from phsim.compiler.elimination import Elimination
 from phsim.compiler.model import Model, require_model
 from phsim.compiler.tape import depends, keys_in
 from phsim.core.errors import ModelError, SolveError, listing
+from phsim.core.symbols import checked_bounds
 from phsim.simulation.case import Case, bind
 from phsim.simulation.formula import Array, Formula, MatrixFormula
 from phsim.simulation.point import Point
@@ -51,6 +52,10 @@ def reduced(case: Case, quantities: Iterable[Any]) -> ca.SX:
 
 def natural_names(dynamics: Dynamics) -> list[str]:
     """Return a name for each of x, with concentrations and temperatures for amounts and energy."""
+    return list(dynamics.cached("natural names", lambda: _natural_names(dynamics)))
+
+
+def _natural_names(dynamics: Dynamics) -> list[str]:
     plan = start_plan(dynamics)
     handles = (plan.handles_of(plan.index.get(key, -1)) for key in dynamics.x_keys)
     return [
@@ -275,3 +280,25 @@ def require_finite(matrix: Array, rows: Sequence[str], columns: Sequence[str]) -
             "Look for a logarithm, a root or a quotient at zero, and move the point off it.",
             variable=columns[j],
         )
+
+
+def read_range(limits: Any, name: str) -> tuple[float, float]:
+    """Return a finite range that is not empty."""
+    low, high = checked_bounds(limits, f"'{name}'")
+    if low is None or high is None or low == high:
+        raise ModelError(f"The range of '{name}' must be two different numbers, not {limits!r}.")
+    return low, high
+
+
+def read_ranges(ranges: Any, option: str) -> dict[Any, Any]:
+    """Return a mapping from names or expressions to ranges as a dict."""
+    if not isinstance(ranges, Mapping):
+        raise ModelError(f"{option} must map names to (low, high), not {repr(ranges)[:60]}.")
+    return dict(ranges)
+
+
+def whole(value: Any, option: str, least: int, most: int) -> int:
+    """Return a whole number within its limits."""
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise ModelError(f"{option} must be a whole number from {least} to {most}, not {value!r}.")
+    return int(value)

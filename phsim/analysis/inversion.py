@@ -19,6 +19,7 @@ def invert(residuals: ca.SX, unknowns: ca.SX, symbols: ca.SX, point: Array) -> c
     """
     solution, open_ = unknowns, unknowns
     while open_.numel():
+        residuals = column(_unwrapped(residual, open_) for residual in entries(residuals))
         pairs = _linear_pairs(residuals, open_, symbols, point)
         if not pairs:
             return ca.substitute(solution, open_, _implicit(residuals, open_, symbols, point))
@@ -29,14 +30,29 @@ def invert(residuals: ca.SX, unknowns: ca.SX, symbols: ca.SX, point: Array) -> c
         residuals = pick(residuals, [k for k in range(open_.numel()) if k not in pairs])
         open_ = pick(open_, sorted(set(range(open_.numel())) - set(places)))
         solution, residuals = ca.substitute([solution, residuals], [solved], [values])
-        residuals = tidy(residuals)
+        if not _linear_pairs(residuals, open_, symbols, point):
+            residuals = tidy(residuals)
     return solution
+
+
+def _unwrapped(residual: ca.SX, unknowns: ca.SX) -> ca.SX:
+    """Move a logarithm, an exponential or a divisor across ``left - known = 0``."""
+    if residual.op() != ca.OP_SUB or ca.depends_on(residual.dep(1), unknowns):
+        return residual
+    left, known = residual.dep(0), residual.dep(1)
+    while left.op() in (ca.OP_LOG, ca.OP_EXP):
+        left, known = left.dep(0), ca.exp(known) if left.op() == ca.OP_LOG else ca.log(known)
+    if left.op() == ca.OP_DIV and ca.depends_on(left.dep(1), unknowns):
+        return ca.SX(left.dep(0) - known * left.dep(1))
+    return ca.SX(left - known)
 
 
 def _linear_pairs(
     residuals: ca.SX, unknowns: ca.SX, symbols: ca.SX, point: Array
 ) -> dict[int, int]:
     """Return equations with an unknown for each, such that none holds the unknown of another."""
+    if not unknowns.numel():
+        return {}
     jacobian = differentiate(residuals, unknowns)
     slopes = Formula(column(jacobian.nonzeros()), symbols)(point)
     held: dict[int, dict[int, float]] = {}

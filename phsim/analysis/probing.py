@@ -50,14 +50,43 @@ def with_sizes(formula: Formula, points: Array) -> tuple[Array, Array]:
     The size is measured by nudging the arguments in their last digits, so it has the value's own
     units, and stays large where terms cancel.
     """
+    copies = nudged(formula, points)
+    return copies[0], _sizes(copies)
+
+
+def nudged(formula: Formula, points: Array) -> Array:
+    """Return the values at `points`, then three times more with the last digits disturbed."""
     generator = np.random.default_rng(1)
-    values = formula.over(points)
-    sizes = np.abs(values)
+    factors = [1.0, *(1 + _NUDGE * generator.uniform(-1, 1, points.shape) for _ in range(3))]
+    return np.array([formula.over(points * factor) for factor in factors])
+
+
+def _sizes(copies: Array) -> Array:
     with np.errstate(all="ignore"):
-        for _ in range(3):
-            nudged = formula.over(points * (1 + _NUDGE * generator.uniform(-1, 1, points.shape)))
-            sizes = np.maximum(sizes, np.abs(nudged - values) / _NUDGE)
-    return values, sizes
+        spread = np.abs(copies[1:] - copies[0]).max(axis=0) / _NUDGE
+    return np.asarray(np.maximum(np.abs(copies[0]), spread))
+
+
+def pivots(copies: Array, tolerance: float = NEGLIGIBLE) -> dict[int, int]:
+    """Return the columns that are independent of those before, with a pivot row for each.
+
+    `copies` holds a matrix and its nudged copies. An entry that elimination leaves counts if it
+    stands out from how far the copies have drifted apart, so no scaling is involved.
+    """
+    noise = _NUDGE * np.random.default_rng(2).uniform(-1, 1, copies.shape)
+    noise[0] = 0.0
+    work, found = copies * (1 + noise), {}
+    for place in range(work.shape[2]):
+        values = work[:, :, place]
+        if not np.isfinite(values).all():
+            continue
+        weights = np.abs(values[0]) / np.maximum(_sizes(values), 1e-300)
+        if weights.max(initial=0.0) > tolerance:
+            row = found[place] = int(np.argmax(weights))
+            factors = np.where(weights > 1e-3 * tolerance, values / values[:, row, None], 0.0)
+            work = work - factors[:, :, None] * work[:, None, row, :]
+            work[:, row] = 0.0
+    return found
 
 
 def cleaned(formula: Formula, points: Array, tolerance: float = NEGLIGIBLE) -> Array:

@@ -45,7 +45,7 @@ def _split(matrix: Array, tolerance: float) -> tuple[Array, int]:
     return basis, int((strengths > tolerance).sum())
 
 
-def reachable_basis(a: Array, b: Array) -> Array:
+def reachable_basis(a: Array, b: Array, tolerance: float = _TOLERANCE) -> Array:
     """Return orthonormal columns that span the controllable subspace of a balanced pair."""
     basis = np.zeros((len(a), 0))
     block, size, norm = b, np.linalg.norm(b), np.abs(a).sum(axis=0).max(initial=0.0)
@@ -53,15 +53,15 @@ def reachable_basis(a: Array, b: Array) -> Array:
         for _ in range(2):
             block = block - basis @ (basis.T @ block)
         directions, strengths, _ = np.linalg.svd(block, full_matrices=False)
-        fresh = directions[:, strengths > _TOLERANCE * size]
+        fresh = directions[:, strengths > tolerance * size]
         basis, block, size = np.hstack([basis, fresh]), a @ fresh, norm
     return basis
 
 
-def hidden_modes(a: Array, b: Array) -> Spectrum:
+def hidden_modes(a: Array, b: Array, tolerance: float = _TOLERANCE) -> Spectrum:
     """Return the eigenvalues that the inputs cannot move."""
     a, b, _, _ = balanced(a, b, np.zeros((0, len(a))), np.zeros((0, b.shape[1])))
-    basis, rank = _split(reachable_basis(a, b), 0.5)
+    basis, rank = _split(reachable_basis(a, b, tolerance), 0.5)
     return np.sort_complex(np.linalg.eigvals(basis[:, rank:].T @ a @ basis[:, rank:]))
 
 

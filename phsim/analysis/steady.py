@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -24,6 +24,8 @@ from phsim.simulation.formula import Array, Formula, MatrixFormula
 from phsim.simulation.point import Point
 from phsim.simulation.presentation import main_names
 
+Steady = TypeVar("Steady", bound="SteadyState")
+
 
 class SteadyState(Point):
     """A point at which nothing changes but accumulators; it serves as ``values`` or ``at``."""
@@ -31,7 +33,8 @@ class SteadyState(Point):
     def __init__(self, balance: Balance, unknowns: Array, vector: Array | None = None) -> None:
         super().__init__(balance.dynamics, balance.vector(unknowns) if vector is None else vector)
         self._matrix_source = (balance, unknowns)
-        self._ignored = [natural_names(self._dynamics)[k] for k in balance.ignored[:200]]
+        natural = natural_names(self._dynamics)
+        self._ignored = [natural[k] for k in balance.ignored]
         self._free = [self._dynamics.flat.name_of(key) for key in balance.varied]
 
     @cached_property
@@ -155,11 +158,15 @@ def _meet_targets(finder: Search, plain: Balance) -> Array | None:
     )
 
 
-def completed(balance: Balance, root: Array) -> SteadyState:
+def completed(
+    balance: Balance,
+    root: Array,
+    kind: type[Steady] = SteadyState,  # type: ignore[assignment]
+) -> Steady:
     """Return a root as a point, with the final values of accumulators that come to rest."""
     dynamics, vector = balance.dynamics, balance.vector(root)
     if not balance.ignored:
-        return SteadyState(balance, root)
+        return kind(balance, root)
     rates = Formula(pick(dynamics.ode, balance.ignored), dynamics.vector)
     now, before = cleaned(rates, np.array([vector, balance.vector(balance.start)]))
     now[np.abs(now) <= 1e-12 * np.abs(before)] = 0.0
@@ -173,7 +180,7 @@ def completed(balance: Balance, root: Array) -> SteadyState:
     resting = [k for k, rate in zip(balance.ignored, now, strict=True) if rate == 0]
     if resting and balance.distance(root, balance.start) > 1e-9:
         _fill_in(balance, root, vector, resting)
-    point = SteadyState(balance, root, vector)
+    point = kind(balance, root, vector)
     point._ignored = [n for n, rate in zip(point._ignored, now, strict=False) if rate != 0]
     return point
 

@@ -20,7 +20,7 @@ Sum: TypeAlias = dict[Monomial, float]
 
 # Longer sums are kept whole as factors, and larger graphs are left as they are.
 _MAX_TERMS = 24
-_MAX_NODES = 20_000
+_MAX_NODES = 5000
 
 
 def tidy(matrix: ca.SX) -> ca.SX:
@@ -31,7 +31,8 @@ def tidy(matrix: ca.SX) -> ca.SX:
     sums = algebra.read(roots)
     if sums is None:
         return matrix
-    return ca.SX(matrix.sparsity(), column(map(algebra.write, sums)))
+    result = ca.SX(matrix.sparsity(), column(map(algebra.write, sums)))
+    return result if ca.n_nodes(result) <= 1.5 * ca.n_nodes(matrix) + 100 else matrix
 
 
 def _times(a: Monomial, b: Monomial) -> Monomial:

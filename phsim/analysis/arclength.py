@@ -1,0 +1,125 @@
+"""Pseudo-arclength steps along a curve of steady states."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from phsim.analysis.balance import Balance
+from phsim.analysis.roots import Entries, Equations, find_root
+from phsim.analysis.sparse import Spectrum
+from phsim.simulation.formula import Array
+from phsim.simulation.newton import factorize
+
+
+class Node(NamedTuple):
+    """A steady state (the parameter comes last), the curve's direction there and the spectrum."""
+
+    point: Array
+    tangent: Array
+    spectrum: Spectrum
+
+    @property
+    def unstable(self) -> int:
+        """The number of eigenvalues with a positive real part."""
+        return int((self.spectrum.real > 1e-13 * np.abs(self.spectrum).max(initial=0.0)).sum())
+
+
+class Curve:
+    """The geometry of a balance with one free value.
+
+    Lengths are relative: to the range of the parameter, and to the largest that each state has been.
+    """
+
+    def __init__(self, balance: Balance, start: Array, limits: tuple[float, float]) -> None:
+        self.balance, self.limits = balance, limits
+        sizes = np.abs(start[:-1])
+        floor = 0.02 * min(float(np.median(sizes[sizes > 0])) if sizes.any() else 50.0, 50.0)
+        floor = min(floor, float(np.median(balance.equations.sizes[:-1])))
+        self._weight = np.sqrt(max(1.0, len(sizes) / 4))
+        self.scale = np.r_[self._weight * np.maximum(sizes, floor), limits[1] - limits[0]]
+        self._unbounded = np.full(len(start), np.inf)
+
+    def widen(self, point: Array) -> None:
+        """Let the scales follow states that have grown."""
+        self.scale[:-1] = np.maximum(self.scale[:-1], self._weight * np.abs(point[:-1]))
+
+    def length(self, vector: Array) -> float:
+        """Return the relative length of a vector."""
+        return float(np.linalg.norm(vector / self.scale))
+
+    def cosine(self, first: Array, second: Array) -> float:
+        """Return the cosine of the angle between two vectors."""
+        return float(first @ (second / self.scale**2)) / (self.length(first) * self.length(second))
+
+    def _bordered(self, point: Array, row: Array) -> Entries:
+        rows, columns, values = self.balance.jacobian(point)
+        places = np.flatnonzero(row)
+        return Entries(
+            np.concatenate([rows, np.full(len(places), len(point) - 1)]),
+            np.concatenate([columns, places]),
+            np.concatenate([values, row[places]]),
+        )
+
+    def correct(self, guess: Array, normal: Array, iterations: int = 8) -> Array | None:
+        """Return the steady state in the plane through `guess` that is square to `normal`."""
+        row = normal / self.scale**2
+        equations = Equations(
+            lambda point: np.append(self.balance.residual(point), row @ (point - guess)),
+            lambda point: self._bordered(point, row),
+            -self._unbounded,
+            self._unbounded,
+            self.scale,
+        )
+        return find_root(equations, guess, iterations)
+
+    def pinned(self, guess: Array, place: int, value: float) -> Array | None:
+        """Return the steady state near `guess` with one unknown at a given value."""
+        start, normal = guess.copy(), np.zeros(len(guess))
+        start[place], normal[place] = value, 1.0
+        point = self.correct(start, normal, 40)
+        if point is not None:
+            point[place] = value
+        return point
+
+    def tangent(self, point: Array, ahead: Array) -> Array | None:
+        """Return the curve's direction, on the side of `ahead`; None at a singular point."""
+        rows, columns, values = self._bordered(point, ahead / self.scale**2)
+        solve = factorize(len(point), rows, columns, values * self.scale[columns])
+        if solve is None:
+            return None
+        direction = solve(np.eye(1, len(point), len(point) - 1)[0]) * self.scale
+        return direction / self.length(direction) if np.isfinite(direction).all() else None
+
+    def node(self, point: Array, ahead: Array) -> Node:
+        """Return a point with its direction and spectrum."""
+        tangent = self.tangent(point, ahead)
+        return Node(point, ahead if tangent is None else tangent, self.balance.spectrum(point))
+
+    def between(self, first: Node, second: Node, share: float) -> Node | None:
+        """Return the node a share of the way between two, from a cubic through them."""
+        chord, s = second.point - first.point, share
+        before, after = (
+            n.tangent * self.length(chord) / self.length(n.tangent) for n in (first, second)
+        )
+        guess = (
+            first.point
+            + s * chord
+            + s * (1 - s) * ((1 - s) * (before - chord) - s * (after - chord))
+        )
+        point = self.correct(guess, chord, 20)
+        return None if point is None else self.node(point, chord)
+
+    def null_directions(self, point: Array, count: int) -> Array:
+        """Return the directions, one a row, in which the equations change least."""
+        rows, columns, values = self.balance.jacobian(point)
+        matrix = np.zeros((len(point) - 1, len(point)))
+        matrix[rows, columns] = np.nan_to_num(values) * self.scale[columns]
+        # At a branch point a whole row may vanish, so rows are weighed as they are nearby.
+        nearby = self.balance.jacobian(point + 0.01 * self.scale).values * self.scale[columns]
+        sizes = np.bincount(
+            rows, np.abs(np.nan_to_num(nearby, posinf=0.0, neginf=0.0)), len(matrix)
+        )
+        matrix /= np.where(sizes > 0, sizes, 1.0)[:, None]
+        return np.asarray(np.linalg.svd(matrix)[2][-count:] * self.scale)
