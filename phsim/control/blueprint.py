@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -25,7 +26,8 @@ class Blueprint(NamedTuple):
 
     ``sensors`` and ``applied`` give the symbols that stand for the plant's measurements and for
     its inputs after the limits. ``rates`` are those of the states, and ``roots`` the residuals
-    that define the variables; both are keyed by name.
+    that define the variables; both are keyed by name. ``ranges`` gives the symbols that stand for
+    an input's limits, if the equations use them.
     """
 
     variables: tuple[Variable, ...]
@@ -36,6 +38,7 @@ class Blueprint(NamedTuple):
     rates: Mapping[str, ca.SX] = {}
     roots: Mapping[str, ca.SX] = {}
     checks: tuple[Check, ...] = ()
+    ranges: Mapping[str, tuple[ca.SX, ca.SX]] = {}
 
     def expressions(self) -> list[ca.SX]:
         """Return every expression, the outputs first, in the order that `rewritten` takes."""
@@ -86,6 +89,12 @@ def read_limits(limits: Any, defaults: Mapping[str, Bounds]) -> dict[str, Bounds
                 + suggestion(str(name), defaults)
             )
     return {**defaults, **{k: checked_bounds(pair, f"'{k}'") for k, pair in limits.items()}}
+
+
+def open_range(bounds: Bounds) -> tuple[float, float]:
+    """Return a range with infinities for its open sides."""
+    lower, upper = bounds
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
 def positive(value: Any, what: str) -> float:
@@ -150,6 +159,9 @@ def closed(
     inputs = sockets(plant, list(blueprint.laws), name)
     ranges = read_limits(limits, {key: v.bounds for key, v in inputs.items()})
     applied = {symbol.name(): inputs[key].symbol for key, symbol in blueprint.applied.items()}
+    for key, symbols in blueprint.ranges.items():
+        sides = zip(symbols, open_range(ranges[key]), strict=True)
+        applied |= {symbol.name(): ca.SX(side) for symbol, side in sides}
     readings = {symbol.name(): reading(plant, key) for key, symbol in blueprint.sensors.items()}
     live = blueprint.wired(applied | readings)
     demands = tuple(Output(f"demand.{k}", law, inputs[k].unit) for k, law in live.laws.items())

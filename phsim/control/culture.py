@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from phsim.compiler.tape import keys_in, substitute
+from phsim.compiler.tape import keys_in
+from phsim.control.calculus import replaced, slope
 from phsim.control.draft import Draft
 from phsim.control.tidy import tidy
 from phsim.core.errors import ModelError, PhsimWarning, listing
@@ -19,11 +20,6 @@ from phsim.simulation.formula import Array, Formula
 
 # Where the kinetics are examined, as shares of the feed's concentration.
 _SHARES = np.union1d(np.geomspace(1e-9, 1, 600), np.linspace(0, 1, 401)[1:])[:-1]
-
-
-def replaced(value: ca.SX, pairs: Sequence[tuple[ca.SX, Any]]) -> ca.SX:
-    """Return `value` with each symbol replaced by its partner."""
-    return substitute(ca.SX(value), {old.name(): ca.SX(new) for old, new in pairs}.get)
 
 
 class Aim(NamedTuple):
@@ -190,7 +186,7 @@ class Culture:
         return [self._model.dynamics.symbols[key] for key in keys if key != self.s.name()]
 
     def freeze(self, pairs: Sequence[tuple[ca.SX, Any]] | None = None) -> None:
-        """Fix these quantities in the rates and the feed; by default all, as at the design point."""
+        """Fix these quantities in the rates and the feed; by default all, at design values."""
         if pairs is None:
             moving = self.others(self.growth, self.uptake, self.supply)
             pairs = [(symbol, self.draft.value(symbol)) for symbol in moving]
@@ -293,11 +289,6 @@ class Culture:
                 PhsimWarning,
                 stacklevel=3,
             )
-
-
-def slope(value: ca.SX, symbol: ca.SX) -> ca.SX:
-    """Return a scalar's derivative by the symbol of that name."""
-    return ca.densify(ca.jacobian(replaced(value, [(symbol, symbol)]), symbol))
 
 
 def _same(a: ca.SX, b: ca.SX) -> bool:

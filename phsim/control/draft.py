@@ -15,7 +15,7 @@ from phsim.control.controller import Controller
 from phsim.control.tidy import tidy
 from phsim.core.component import Component
 from phsim.core.errors import ModelError, suggestion
-from phsim.core.maths import where
+from phsim.core.maths import clip, where
 from phsim.core.parser import canonical, parse
 from phsim.core.records import Variable
 from phsim.core.schedule import Profile
@@ -62,8 +62,8 @@ class Draft:
 
     Attributes
     ----------
-    model, point
-        The design model, and its point for `values`.
+    model, case, point
+        The design model, the same bound to `values`, and its start.
     """
 
     def __init__(
@@ -71,12 +71,13 @@ class Draft:
     ) -> None:
         self.model = require_model(model, title)
         self.title = title
-        case = bind(model, values)
+        self.case = case = bind(model, values)
         self.point = Point(case.dynamics, case.point)
         self._part = Component("controller")
         self._rates: dict[str, ca.SX] = {}
         self._roots: dict[str, ca.SX] = {}
         self._sensors: dict[str, ca.SX] = {}
+        self._ranges: dict[str, tuple[ca.SX, ca.SX]] = {}
         self._measured = set()
         for quantity in as_list(measured):
             symbol = model.resolve(quantity)
@@ -173,6 +174,11 @@ class Draft:
             self._sensors[text] = new_symbol(text, constant=False)
         return self._sensors[text]
 
+    def cut_off(self, name: str, law: ca.SX) -> ca.SX:
+        """Return what an input's limits take off a law: zero within them. It serves anti-windup."""
+        lower, upper = (new_symbol(f"{side}.{name}", constant=True) for side in ("lower", "upper"))
+        return ca.SX(law - clip(law, *self._ranges.setdefault(name, (lower, upper))))
+
     def resolve(self, quantity: Any) -> ca.SX:
         """Return text or an expression that may use the draft's names as well as the model's."""
         if not isinstance(quantity, str):
@@ -259,9 +265,14 @@ class Draft:
             self._rates,
             self._roots,
             tuple(part._checks),
+            self._ranges,
         ).rewritten(self._tidied)
         bounds = {name: flat.by_name[name].bounds for name in named}
         return kind(self.title, self._detached(blueprint), bounds, self.model.time_unit, facts)
+
+    def copy_name(self, name: str) -> str:
+        """Return the name of the nominal copy of a model's parameter: its own, if that is free."""
+        return "nominal." * (name.partition(".")[0] in (*self._part, *_RESERVED)) + name
 
     def _tidied(self, vector: ca.SX) -> ca.SX:
         expanded = self._expanded(vector)
@@ -272,6 +283,7 @@ class Draft:
         flat = self.model.flat
         own = {variable.symbol.name() for variable in blueprint.variables}
         own |= {TIME_KEY, *(symbol.name() for symbol in self._sensors.values())}
+        own |= {symbol.name() for pair in self._ranges.values() for symbol in pair}
         signals, nominal = {}, []
         for key in keys_in(column(blueprint.expressions())):
             if key in own:
@@ -285,17 +297,14 @@ class Draft:
             if name in blueprint.applied:
                 signals[key] = blueprint.applied[name]
             elif variable.kind in ("parameter", "input") and key not in self._measured:
-                clash = name.partition(".")[0] in (*self._part, *_RESERVED)
                 signals[key] = new_symbol(name, constant=True)
-                copy = Variable("nominal." * clash + name, "parameter", signals[key])
+                copy = Variable(self.copy_name(name), "parameter", signals[key])
                 nominal.append(copy._replace(value=self.point[name], unit=variable.unit))
             else:
                 signals[key] = self.measure(name)
         blueprint = blueprint.wired(signals)
-        used = set(keys_in(column(blueprint.expressions())))
         return blueprint._replace(
-            variables=(*blueprint.variables, *nominal),
-            sensors={k: s for k, s in sorted(self._sensors.items()) if s.name() in used},
+            variables=(*blueprint.variables, *nominal), sensors=dict(sorted(self._sensors.items()))
         )
 
 

@@ -8,8 +8,9 @@ from typing import Any
 import casadi as ca
 
 from phsim.compiler.model import Model
+from phsim.control.calculus import replaced, slope
 from phsim.control.controller import Controller
-from phsim.control.culture import Culture, replaced, slope
+from phsim.control.culture import Culture
 from phsim.control.draft import Draft
 from phsim.core.errors import ModelError, listing
 from phsim.core.maths import maximum

@@ -97,20 +97,20 @@ def two_loop_feed(
     draft.rate(x_ref, (aim.growth_rate - aim.ratio * x_ref) * x_ref)
     draft.rate(v_ref, aim.ratio * x_ref * v_ref)
 
-    def loop(name: str, tuning: Any, error: ca.SX, base: ca.SX, applied: ca.SX) -> ca.SX:
+    def loop(name: str, tuning: Any, error: ca.SX, base: ca.SX, sets: str, by: Any) -> ca.SX:
         if not isinstance(tuning, tuple | list) or len(tuning) != 2:
             raise ModelError(f"{name}_loop= takes (gain, integral time), not {tuning!r}.")
         kp = draft.parameter(f"{name}.kp", positive(tuning[0], f"The gain of {name}_loop="))
         ti = draft.parameter(f"{name}.ti", positive(tuning[1], f"The time of {name}_loop="))
         integral = draft.state(f"{name}.integral")
-        demand = draft.output(f"{name}.action", base + kp * (error + integral / ti))
-        draft.rate(integral, error + (applied - demand) / kp)
-        return demand
+        demand = by * draft.output(f"{name}.action", base + kp * (error + integral / ti))
+        draft.rate(integral, error - draft.cut_off(sets, demand) / (by * kp))
+        return ca.SX(demand)
 
     per_ratio = x * v / culture.delivery
-    ratio = loop("volume", volume_loop, v_ref - v, aim.ratio, model[culture.feed] / per_ratio)
-    supply = loop("biomass", biomass_loop, x_ref - x, usual, model[strength])
-    return draft.finish({culture.feed: ratio * per_ratio, strength: supply})
+    flow = loop("volume", volume_loop, v_ref - v, aim.ratio, culture.feed, per_ratio)
+    supply = loop("biomass", biomass_loop, x_ref - x, usual, strength, 1.0)
+    return draft.finish({culture.feed: flow, strength: supply})
 
 
 def sliding_feed(

@@ -8,7 +8,7 @@ from typing import Any
 
 from phsim.compiler.flatten import flatten
 from phsim.compiler.pipeline import compile_flat
-from phsim.control.blueprint import Blueprint, added
+from phsim.control.blueprint import Blueprint, added, open_range
 from phsim.core.errors import ModelError, SolveError, listing
 from phsim.core.maths import clip
 from phsim.core.records import Output
@@ -20,6 +20,8 @@ from phsim.simulation.simulate import simulate
 from phsim.simulation.values import read_values
 
 PREFIX = "controller."
+# Stands for an open limit, since values must be finite.
+_HUGE = 1e300
 
 
 class Bench:
@@ -31,6 +33,10 @@ class Bench:
         self.applied = {name: f"applied{k}" for k, name in enumerate(blueprint.laws)}
         signals = {s.name(): system.input(self.sensors[k]) for k, s in blueprint.sensors.items()}
         signals |= {s.name(): system.input(self.applied[k]) for k, s in blueprint.applied.items()}
+        self.ranges = {name: (f"lower{k}", f"upper{k}") for k, name in enumerate(blueprint.ranges)}
+        for name, symbols in blueprint.ranges.items():
+            sides = zip(symbols, self.ranges[name], strict=True)
+            signals |= {symbol.name(): system.input(side) for symbol, side in sides}
         wired = blueprint.wired(signals)
         demands = tuple(Output(f"demand.{name}", law) for name, law in wired.laws.items())
         wired = wired._replace(outputs=wired.outputs + demands)
@@ -92,6 +98,9 @@ class Stepper:
         self._limits = limits
         self._values = own_values(values)
         read_values(bench.model, self._values)
+        for name, sides in bench.ranges.items():
+            finite = (clip(side, -_HUGE, _HUGE) for side in open_range(limits[name]))
+            self._values |= dict(zip(sides, finite, strict=True))
         self._point: Point | None = None
         self.time: float | None = None
 

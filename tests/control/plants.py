@@ -1,6 +1,7 @@
 """Plants that several tests of controllers share."""
 
 import functools
+import math
 
 import pytest
 
@@ -64,3 +65,18 @@ def pendulum():
     m.equation(ph.der(angle), speed)
     m.equation(ph.der(speed), torque - m.parameter("g", 9.0) * ph.sin(angle) - 0.5 * speed)
     return m.compile()
+
+
+@functools.cache
+def optimum():
+    """Return the Haldane fermenter's most productive steady state, from its closed form."""
+    s = (math.sqrt(0.03**2 + 0.3 + 100 * 0.03 * 0.5) - 0.03) / 6
+    flow = 4 * s / (0.03 + s + 0.5 * s**2)
+    return {"tank.c.X": 0.5 * (10 - s), "tank.c.S": s, "F": flow}
+
+
+def recovery(controller, time=2.0, excess=0.2):
+    """Return the fermenter's final point from a start with more biomass than at its optimum."""
+    values = optimum() | {"tank.c.X": optimum()["tank.c.X"] + excess}
+    loop = controller.close(catalogue("haldane-fermenter"))
+    return ph.simulate(loop, [0, time], values=values, rtol=1e-10).final

@@ -1,0 +1,223 @@
+"""Runs several controllers on one plant, and scores them side by side."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from phsim.compiler.model import Model, require_model
+from phsim.control.blueprint import positive
+from phsim.control.controller import Controller
+from phsim.core.errors import ModelError, SolveError, listing, suggestion
+from phsim.core.files import FilePath
+from phsim.core.schedule import Profile
+from phsim.core.symbols import is_number, number
+from phsim.simulation.formula import Array
+from phsim.simulation.run import Run
+from phsim.simulation.simulate import output_times, simulate
+from phsim.simulation.values import merged
+from phsim.tables.writing import heading, write_csv
+
+if TYPE_CHECKING:
+    from phsim.plotting.figures import Figure
+
+# With only an end time, the integrals are taken over this many points.
+_POINTS = 1001
+
+
+def compare(
+    plant: Model,
+    controllers: Mapping[str, Controller | None],
+    times: ArrayLike,
+    *,
+    targets: Mapping[Any, Any],
+    values: Mapping[Any, Any] | None = None,
+    limits: Mapping[str, Any] | None = None,
+    sample_time: float | None = None,
+    band: float = 0.02,
+) -> Comparison:
+    """Close each controller on the plant, simulate it, and score the results.
+
+    A loop that fails is reported in its row, and the others still run.
+
+    Parameters
+    ----------
+    controllers
+        By name; None is the open loop.
+    times, values
+        As for ``simulate``. A value under ``controller.`` goes to each loop that has it, and one
+        for an input to each loop that leaves that input alone.
+    targets
+        Expressions of the plant, each with the number, schedule or formula it should follow.
+        They only score: the controllers keep their own set-points.
+    limits, sample_time
+        As for `Controller.close`. A predictive controller keeps its own sample time.
+    band
+        An output has settled once its error stays within this share of its target, or of its
+        largest error if the target is zero.
+    """
+    require_model(plant, "compare")
+    if not isinstance(controllers, Mapping) or not controllers:
+        raise ModelError("compare takes a dict of controllers by name, such as {'PID': pid}.")
+    if not isinstance(targets, Mapping) or not targets:
+        raise ModelError("targets= must be a dict such as {'tank.c.S': 0.5}.")
+    grid = output_times(times)
+    grid = np.linspace(0.0, grid[-1], _POINTS) if np.ndim(times) == 0 else grid
+    wanted = [(output, _target(plant, output, target)) for output, target in targets.items()]
+    loops = {str(k): _closed(plant, k, c, limits, sample_time) for k, c in controllers.items()}
+    inputs = list(dict.fromkeys(k for c in controllers.values() if c for k in c.inputs))
+    for name in set(limits or ()) - set(inputs):
+        raise ModelError(f"limits= names '{name}', which no controller sets.")
+    given = merged(values, None)
+    labels = {key: plant.label(key) for key in given}
+    own = [k for k in given if labels[k].startswith("controller.") and k not in given.inherited]
+    for key in own:
+        if not any(labels[key] in loop for loop in loops.values()):
+            known = {name for loop in loops.values() for name in loop}
+            raise ModelError(f"No controller has '{key}'.{suggestion(key, known)}")
+    runs, failures = {}, {}
+    for name, loop in loops.items():
+        taken = set(plant.inputs) - set(loop.inputs)
+        mine = merged(given, None)
+        for key, label in labels.items():
+            if label in taken or (key in own and label not in loop):
+                del mine[key]
+        try:
+            runs[name] = simulate(loop, grid, values=mine)
+        except SolveError as error:
+            failures[name] = error
+    return Comparison(plant, list(loops), runs, failures, wanted, inputs, positive(band, "band="))
+
+
+def _closed(plant: Model, name: str, controller: Any, limits: Any, period: Any) -> Model:
+    if controller is None:
+        return plant
+    if not isinstance(controller, Controller):
+        raise ModelError(f"'{name}' must be a controller or None, not {repr(controller)[:60]}.")
+    if limits is not None and not isinstance(limits, Mapping):
+        raise ModelError("limits= must be a dict such as {'F': (0, 1)}.")
+    own = {key: pair for key, pair in (limits or {}).items() if key in controller.inputs}
+    return controller.close(
+        plant, limits=own, sample_time=getattr(controller, "sample_time", period)
+    )
+
+
+def _target(plant: Model, output: Any, target: Any) -> Profile | ca.SX:
+    plant.resolve(output)
+    what = f"The target of '{plant.label(output)}'"
+    if isinstance(target, Profile):
+        from phsim.tables.logs import in_model_units
+
+        schedule: Profile = in_model_units(target, plant.unit(output), plant.time_unit, what)
+        return schedule
+    return plant.resolve(number(target, what) if is_number(target) else target)
+
+
+def _wanted(run: Run, target: Profile | ca.SX) -> Array:
+    return np.asarray(target(run.t) if isinstance(target, Profile) else run[target])
+
+
+class Comparison:
+    """Scores and runs. ``comparison[name]`` is one controller's scores, by column.
+
+    For each target the columns are the integral of the absolute error (``IAE``), the largest and
+    the final error, and the settling time, which is infinite if it never settles. For each input
+    they are its range and its travel, the sum of its changes.
+
+    Attributes
+    ----------
+    columns
+        The names of the scores.
+    runs, failures
+        The run of each loop that finished, and the error of each that did not.
+    """
+
+    def __init__(
+        self,
+        plant: Model,
+        names: list[str],
+        runs: dict[str, Run],
+        failures: dict[str, SolveError],
+        targets: list[tuple[Any, Profile | ca.SX]],
+        inputs: list[str],
+        band: float,
+    ) -> None:
+        self._plant, self._names, self._targets, self._inputs = plant, names, targets, inputs
+        self.runs, self.failures = runs, failures
+        kinds = "IAE", "largest error", "final error", "settling time"
+        self.columns = [f"{kind} {plant.label(output)}" for output, _ in targets for kind in kinds]
+        self.columns += [f"{kind} {name}" for name in inputs for kind in ("min", "max", "travel")]
+        self._scores = {name: self._score(run, band) for name, run in runs.items()}
+
+    def _score(self, run: Run, band: float) -> dict[str, float]:
+        scores = []
+        for output, target in self._targets:
+            wanted = _wanted(run, target)
+            error = run[output] - wanted
+            size = np.abs(error)
+            outside = np.flatnonzero(size > band * np.where(wanted, np.abs(wanted), size.max()))
+            settled = np.append(run.t, math.inf)[outside[-1] + 1 if outside.size else 0] - run.t[0]
+            scores += [np.diff(run.t) @ (size[1:] + size[:-1]) / 2, size.max(), error[-1], settled]
+        for name in self._inputs:
+            values = run._curve(name)[1]
+            scores += [values.min(), values.max(), np.abs(np.diff(values)).sum()]
+        return dict(zip(self.columns, map(float, scores), strict=True))
+
+    def __getitem__(self, name: str) -> dict[str, float]:
+        if name in self.failures:
+            raise SolveError(f"'{name}' has no scores, as its run failed. {self.failures[name]}")
+        if name not in self._scores:
+            raise ModelError(
+                f"No controller is named {name!r}.{suggestion(str(name), self._names)}"
+            )
+        return dict(self._scores[name])
+
+    def __repr__(self) -> str:
+        cells = [["", *self._scores]]
+        for column in self.columns if self._scores else ():
+            values = (scores[column] for scores in self._scores.values())
+            cells.append([column, *("never" if v == math.inf else f"{v:.4g}" for v in values)])
+        widths = [max(map(len, cell)) for cell in zip(*cells, strict=True)]
+        lines = [f"Comparison of {listing(self._names)} on '{self._plant.name}'"]
+        lines += [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in cells
+        ]
+        return "\n".join(lines + [f"'{k}' failed. {error}" for k, error in self.failures.items()])
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write a row of scores for each loop that finished."""
+        scores = [[row[column] for row in self._scores.values()] for column in self.columns]
+        write_csv(path, ["controller", *self.columns], [list(self._scores), *scores])
+
+    def plot(self, *quantities: Any) -> Figure:
+        """Plot the targets, these other quantities and the inputs; a failed run ends early."""
+        from phsim.plotting.series import Curve, Panel, plot_panels
+
+        plant = self._plant
+        runs = self.runs | {k: e.run for k, e in self.failures.items() if e.run and len(e.run.t)}
+        if not runs:
+            raise SolveError("Every loop failed at its start, so there is nothing to plot.")
+        longest = max(runs.values(), key=lambda run: run.t[-1])
+        panels: list[Panel] = []
+        for shown, target in (*self._targets, *((q, None) for q in (*quantities, *self._inputs))):
+            first = not panels
+            curves = [
+                Curve(
+                    *runs[name]._curve(shown),
+                    name + " (failed)" * (name in self.failures) if first else None,
+                    colour=k,
+                )
+                for k, name in enumerate(self._names)
+                if name in runs
+            ]
+            if target is not None:
+                wanted = _wanted(longest, target)
+                curves.append(Curve(longest.t, wanted, "target" * first, "dashed", colour=-1))
+            panels.append(Panel(heading(plant.label(shown), plant.unit(shown)), curves))
+        return plot_panels(panels, heading("time", plant.time_unit), plant.name)

@@ -1,0 +1,84 @@
+"""Checks the dynamics that a linearising law hides from its outputs."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from phsim.analysis.linearization import linearize
+from phsim.analysis.sparse import written
+from phsim.analysis.steady import steady_state
+from phsim.control.calculus import replaced
+from phsim.control.draft import Draft
+from phsim.control.targets import filling_volumes, resting_point, state_behind
+from phsim.core.errors import ModelError, PhsimWarning, SolveError, listing
+from phsim.core.maths import der
+from phsim.core.symbols import column, entries
+from phsim.core.system import System
+
+_OVERRULE = " Pass check=False to have the law all the same."
+
+
+def check_internal_dynamics(
+    draft: Draft,
+    targets: Sequence[tuple[Any, ca.SX]],
+    laws: Mapping[str, ca.SX],
+    determinant: ca.SX,
+) -> Any:
+    """Refuse unstable zero dynamics; return their poles, or None for a vessel that fills."""
+    model, inputs = draft.model, list(laws)
+    outputs = [output for output, _ in targets]
+    labels = listing([model.label(output) for output in outputs])
+    if volumes := filling_volumes(draft, inputs):
+        _settle(draft, [model.resolve(output) for output in outputs], laws, volumes, labels)
+        return None
+    rest = resting_point(draft, targets, inputs, _OVERRULE)
+    if not rest[determinant] / draft.value(determinant) > 0:
+        raise ModelError(
+            f"The set-point of {labels} lies beyond a singular point of the law, seen from the "
+            "design point. Give at= a point on its side."
+        )
+    linear = linearize(model, rest, None, inputs, outputs, warn=False)
+    zeros, level = linear.zeros, 1e-6 * np.abs(linear.poles).max(initial=0.0)
+    if len(unstable := zeros[zeros.real > level]):
+        raise ModelError(
+            f"The zero dynamics of {labels} are unstable, with a pole at {written(unstable)}: "
+            "holding the output would make the rest of the state run away. Choose another "
+            f"output, or use lqr or mpc.{_OVERRULE}"
+        )
+    if (zeros.real >= -level).any():
+        warnings.warn(
+            f"The zero dynamics of {labels} are only marginally stable, so an error in the rest "
+            "of the state never decays.",
+            PhsimWarning,
+            stacklevel=4,
+        )
+    return zeros
+
+
+def _settle(
+    draft: Draft, outputs: list[ca.SX], laws: Mapping[str, ca.SX], volumes: list[str], labels: str
+) -> None:
+    """Refuse a fed-batch loop whose concentrations do not settle, whatever its volume does."""
+    model = draft.model
+    names = [name for name in state_behind(draft, outputs) if name not in volumes]
+    rates = draft.plain(column(der(model[name]) for name in names))
+    rates = replaced(rates, [(model[name], law) for name, law in laws.items()])
+    frozen = System(model.name)
+    states = [frozen.state(f"x{k}", draft.point[name]) for k, name in enumerate(names)]
+    own = {model[name].name() for name in names}
+    constants = [(s, draft.value(s)) for s in ca.symvar(rates) if s.name() not in own]
+    rates = replaced(rates, [*zip(map(model.resolve, names), states, strict=True), *constants])
+    for state, rate in zip(states, entries(rates), strict=True):
+        frozen.equation(der(state), rate)
+    try:
+        steady_state(frozen.compile(), search="settle")
+    except SolveError:
+        raise ModelError(
+            f"The zero dynamics of {labels} are unstable: from the design point, "
+            f"{listing(names)} do not settle under this law.{_OVERRULE}"
+        ) from None

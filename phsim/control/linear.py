@@ -1,0 +1,223 @@
+"""State feedback on a linearisation: pole placement and the linear-quadratic regulator."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from phsim.analysis.linearization import linearize
+from phsim.analysis.realization import hidden_modes
+from phsim.analysis.sparse import written
+from phsim.compiler.model import Model
+from phsim.control.controller import Controller
+from phsim.control.draft import Draft, as_list
+from phsim.control.gains import optimal_gain, placed_gain, read_poles, read_weight
+from phsim.control.targets import read_targets, resting_point
+from phsim.core.arithmetic import total
+from phsim.core.errors import ModelError, listing
+from phsim.core.symbols import column, entries
+from phsim.simulation.formula import Array
+
+MAX_STATES = 500
+
+
+class StateFeedback(Controller):
+    """``u = u0 - gain (x - x0) - integral_gain integral(y - setpoint)``.
+
+    Attributes
+    ----------
+    gain, integral_gain
+        A row for each input; a column for each of ``coordinates``, and for each output.
+    coordinates, x0, u0
+        The names of x, and the operating point.
+    poles
+        Of the linearised closed loop.
+    """
+
+    gain: Array
+    integral_gain: Array
+    coordinates: tuple[str, ...]
+    x0: Array
+    u0: Array
+    poles: Any
+
+
+def place(
+    model: Model,
+    at: Any = None,
+    states: Any = None,
+    inputs: Any = None,
+    poles: Any = None,
+    *,
+    outputs: Any = None,
+    integral: bool = False,
+) -> StateFeedback:
+    """Return the state feedback that gives the linearised loop these poles.
+
+    Parameters
+    ----------
+    at, states, inputs
+        As for ``ph.linearize``; `at` should be a steady state.
+    poles
+        One for each state, and with `integral` for each output too. They may repeat.
+    outputs
+        Expressions that are to follow set-points, or a dict that also gives those. Without them
+        the set-points are the operating point itself, which must be moved consistently.
+    integral
+        Whether to integrate each output's error, which removes the offset of a wrong model.
+    """
+    design = _Design(Draft(model, "Pole placement", at), at, states, inputs, outputs, integral)
+    wanted = read_poles(poles, len(design.a), f"the states {listing(design.names)}")
+    if len(hidden := hidden_modes(design.a, design.b)):
+        raise ModelError(
+            f"{design.pair} is not controllable at this point: no feedback moves the "
+            f"pole{'s' * (len(hidden) > 1)} at {written(hidden)}. Choose other inputs, or use lqr, "
+            "which leaves a stable pole where it is."
+        )
+    return design.finish(placed_gain(design.a, design.b, wanted))
+
+
+def lqr(
+    model: Model,
+    at: Any = None,
+    states: Any = None,
+    inputs: Any = None,
+    Q: Any = 1.0,
+    R: Any = 1.0,
+    *,
+    outputs: Any = None,
+    integral: bool = False,
+) -> StateFeedback:
+    """Return the state feedback that minimises the integral of ``dx' Q dx + du' R du``.
+
+    Parameters
+    ----------
+    Q, R
+        Each a matrix, its diagonal, one number for all of that, or a dict by name in which what
+        is left out weighs 1. `Q` may also weigh the integrals, which follow the states and are
+        named ``integral.<output>``; if it does not, they weigh 1.
+    at, states, inputs, outputs, integral
+        As for `place`.
+    """
+    design = _Design(Draft(model, "LQR", at), at, states, inputs, outputs, integral)
+    linear = design.linear
+    q = read_weight(Q, "Q", model, design.names, len(linear.states))
+    r = read_weight(R, "R", model, linear.inputs, len(linear.inputs), definite=True)
+    hidden = hidden_modes(design.a, design.b)
+    if len(stuck := hidden[hidden.real > -1e-10 * np.abs(design.a).max()]):
+        raise ModelError(
+            f"{design.pair} is not stabilisable at this point: no feedback moves the "
+            f"pole{'s' * (len(stuck) > 1)} at {written(stuck)}. Choose other inputs or states."
+        )
+    return design.finish(optimal_gain(design.a, design.b, q, r))
+
+
+class _Design:
+    """The pair (a, b), with a state for each integral, and the law that a gain for it gives."""
+
+    def __init__(
+        self, draft: Draft, at: Any, states: Any, inputs: Any, outputs: Any, integral: bool
+    ) -> None:
+        self._draft, model = draft, draft.model
+        chosen = [
+            draft.input_name(k) for k in (model.inputs if inputs is None else as_list(inputs))
+        ]
+        if not chosen:
+            raise ModelError(f"{draft.title} needs an input. Declare one with input().")
+        if integral and not outputs:
+            raise ModelError("integral=True needs outputs=, whose errors are integrated.")
+        self._targets = read_targets(draft, outputs)
+        tracked = [output for output, _ in self._targets]
+        self.linear = linear = linearize(model, at, states, chosen, tracked or None)
+        self._states = list(linear.states) if states is None else as_list(states)
+        if not 0 < len(linear.A) <= MAX_STATES:
+            raise ModelError(
+                f"{draft.title} takes 1 to {MAX_STATES} states, not {len(linear.A)}. Name them "
+                "with states=."
+            )
+        self.pair = f"'{model.name}' with {listing(chosen)}"
+        self._shift = self._feedforward() if tracked else None
+        moved = [draft.value(r) != draft.point[y] for y, r in self._targets if r.is_symbolic()]
+        if any(moved) and len(tracked) == len(chosen):
+            resting_point(draft, self._targets, chosen)
+        self.a, self.b, self.names = linear.A, linear.B, list(linear.states)
+        if integral:
+            rows = np.vstack([linear.A, linear.C])
+            self.a = np.hstack([rows, np.zeros((len(rows), len(tracked)))])
+            self.b = np.vstack([linear.B, linear.D])
+            self.names += [f"integral.{label}" for label in linear.outputs]
+
+    def _feedforward(self) -> Array:
+        """Return how the resting states and inputs move with each set-point."""
+        linear = self.linear
+        matrix = np.block([[linear.A, linear.B], [linear.C, linear.D]])
+        wanted = np.eye(len(matrix))[:, len(linear.A) :]
+        sizes = np.abs(np.concatenate([linear.x0, linear.u0]))
+        sizes[sizes == 0] = 1.0
+        rows = np.abs(matrix * sizes).max(axis=1, keepdims=True)
+        rows[rows == 0] = 1.0
+        scaled, right = matrix * sizes / rows, wanted / rows
+        shift = np.linalg.lstsq(scaled, right, rcond=1e-11)[0]
+        if (np.abs(scaled @ shift - right).max(axis=0) > 1e-6 * right.max(axis=0)).any():
+            raise ModelError(
+                f"Other set-points for {listing(linear.outputs)} are unreachable near this point: "
+                f"at rest, {listing(linear.inputs)} cannot move each of them on its own."
+            )
+        return np.asarray(shift * sizes[:, None])
+
+    def _operating_point(self) -> list[ca.SX]:
+        draft, linear = self._draft, self.linear
+        pairs = zip(linear.states + linear.inputs, [*linear.x0, *linear.u0], strict=True)
+        if self._shift is None:
+            return [draft.setpoint(f"setpoint.{k}", v, unit=draft.model.unit(k)) for k, v in pairs]
+        change = column(r for _, r in self._targets) - linear.y0
+        moves = entries(ca.mtimes(ca.sparsify(ca.DM(self._shift), 1e-300), change))
+        return [
+            draft.output(f"target.{name}", value + move, unit=draft.model.unit(name))
+            for (name, value), move in zip(pairs, moves, strict=True)
+        ]
+
+    def finish(self, gain: Array) -> StateFeedback:
+        """Return the controller with this gain."""
+        draft, linear, size = self._draft, self.linear, len(self.linear.A)
+        model, point = draft.model, self._operating_point()
+        errors = [
+            (draft.measure(state) if label in model else model.resolve(state)) - target
+            for state, label, target in zip(self._states, linear.states, point, strict=False)
+        ]
+        integrals = [draft.state(name) for name in self.names[size:]]
+        laws = {
+            name: target - _feedback(draft, name, self.names, row, errors + integrals)
+            for name, target, row in zip(linear.inputs, point[size:], gain, strict=True)
+        }
+        poles = np.sort_complex(np.linalg.eigvals(self.a - self.b @ gain))
+        if integrals:
+            self._integrate(integrals, laws, gain[:, size:], poles)
+        facts = {"coordinates": linear.states, "x0": linear.x0, "u0": linear.u0, "poles": poles}
+        return draft.finish(
+            laws, StateFeedback, gain=gain[:, :size], integral_gain=gain[:, size:], **facts
+        )
+
+    def _integrate(
+        self, integrals: Sequence[ca.SX], laws: Mapping[str, ca.SX], gain: Array, poles: Any
+    ) -> None:
+        """Give the integrals their rates; what the limits cut off draws them back."""
+        draft = self._draft
+        speed = float(np.exp(np.log(np.abs(poles) + 1e-300).mean()))
+        excess = column(draft.cut_off(name, law) for name, law in laws.items())
+        unwinding = ca.mtimes(ca.DM(np.linalg.pinv(gain)), excess)
+        unwinding /= draft.parameter("tracking_time", 1 / speed)
+        for state, (y, r), back in zip(integrals, self._targets, entries(unwinding), strict=True):
+            draft.rate(state, draft.measure(y) - r + back)
+
+
+def _feedback(
+    draft: Draft, name: str, states: Sequence[str], gains: Array, errors: Sequence[ca.SX]
+) -> ca.SX:
+    return total(
+        draft.parameter(f"gain.{name}.{state}", gain) * error
+        for state, gain, error in zip(states, gains, errors, strict=True)
+    )

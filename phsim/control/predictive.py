@@ -1,0 +1,348 @@
+"""What the predictive controllers share: the loop, the fallback and its report."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from phsim.compiler.model import Model, require_model
+from phsim.compiler.pipeline import compile_flat
+from phsim.compiler.printing import Text
+from phsim.control.adaptation import Adaptation
+from phsim.control.blueprint import closed, positive, read_limits, sockets
+from phsim.control.controller import Controller
+from phsim.control.draft import Draft, as_list
+from phsim.control.outlook import Forecast, Goal, Outlook, narrowed
+from phsim.control.stepper import PREFIX, Stepper, next_time, own_values, read_measurements
+from phsim.control.targets import state_behind
+from phsim.core.errors import ModelError, PhsimWarning, SolveError, listing, suggestion
+from phsim.core.maths import clip
+from phsim.core.names import join
+from phsim.core.records import Annotation, Event
+from phsim.core.schedule import Profile
+from phsim.core.symbols import Bounds, check_within, number
+from phsim.optimization.control import Control
+from phsim.simulation.case import Case
+from phsim.simulation.point import Point
+from phsim.simulation.values import find_settable, read_values
+
+_REPORTS = ("failures", "cost", "violation")
+
+
+class Setup(NamedTuple):
+    """All that a run needs besides the controller's values.
+
+    ``copies`` gives the controller's name for each nominal value of the model; ``known`` holds
+    the schedules, formulas and doses among the design's values.
+    """
+
+    model: Model
+    goal: Goal
+    sample_time: float
+    state: list[str]
+    copies: dict[str, str]
+    known: dict[str, Any]
+    adapted: list[str]
+    noise: float
+    fallback: str | dict[str, float]
+
+
+def finish_predictive(
+    draft: Draft,
+    goal: Goal,
+    controls: Mapping[str, Control],
+    quantities: Sequence[ca.SX],
+    sample_time: float,
+    options: Mapping[str, Any],
+) -> Predictive:
+    """Return the controller that pursues `goal`, which depends on `quantities`.
+
+    `options` holds ``measured``, ``adapt``, ``noise`` and ``fallback`` as the user gave them.
+    """
+    model, flat, settings = draft.model, draft.model.flat, draft.case.settings
+    state = state_behind(draft, quantities)
+    measured, adapted = (_constants(model, options[k], k, controls) for k in ("measured", "adapt"))
+    if both := [name for name in adapted if name in measured]:
+        raise ModelError(f"{listing(both)} can be in measured= or in adapt=, but not in both.")
+    given = {**settings.schedules, **settings.laws, **settings.doses}
+    known = {flat.name_of(key): value for key, value in given.items()}
+    known = {k: v for k, v in known.items() if k not in (*controls, *measured, *adapted)}
+    bounds = {name: (control.lo, control.hi) for name, control in controls.items()}
+    laws = {
+        name: draft.captured(f"plan.{name}", clip(draft.point[name], *pair), unit=model.unit(name))
+        for name, pair in bounds.items()
+    }
+    for name in _REPORTS:
+        draft.captured(name, 0.0)
+    for name in (*state, *measured):
+        draft.measure(name)
+    copied = [
+        k for k in (*model.parameters, *model.inputs) if k not in (*known, *bounds, *measured)
+    ]
+    copies = {k: "nominal." + k if k.startswith("estimate") else draft.copy_name(k) for k in copied}
+    for name, own in copies.items():
+        variable = flat.by_name[name]
+        declare = draft.parameter if variable.kind == "parameter" else draft.setpoint
+        copy = declare(own, draft.point[name], unit=variable.unit, bounds=variable.bounds)
+        if name in adapted:
+            draft.captured(f"estimate.{name}", copy, unit=variable.unit)
+    noise, fallback = positive(options["noise"], "noise="), _fallback(options["fallback"], bounds)
+    setup = Setup(model, goal, sample_time, state, copies, known, adapted, noise, fallback)
+    controller = draft.finish(laws, Predictive, _setup=setup, sample_time=sample_time)
+    controller._bounds = bounds
+    return controller
+
+
+def _constants(model: Model, names: Any, option: str, controls: Mapping[str, Any]) -> list[str]:
+    variables = [find_settable(model.dynamics, name) for name in as_list(names)]
+    for variable in variables:
+        if variable.kind not in ("parameter", "input") or variable.name in controls:
+            raise ModelError(
+                f"{option}= takes parameters and inputs that are not controls, unlike "
+                f"'{variable.name}'."
+            )
+    return list(dict.fromkeys(variable.name for variable in variables))
+
+
+def _fallback(given: Any, bounds: Mapping[str, Bounds]) -> str | dict[str, float]:
+    if isinstance(given, str) and given in ("plan", "hold", "raise"):
+        return given
+    if not isinstance(given, Mapping) or set(given) != set(bounds):
+        raise ModelError(
+            "fallback= must be 'plan', 'hold', 'raise' or a dict with a value for "
+            f"{listing(list(bounds))}, not {given!r}."
+        )
+    safe = {name: number(value, f"The fallback of '{name}'") for name, value in given.items()}
+    for name, value in safe.items():
+        check_within(value, bounds[name], f"The fallback of '{name}'")
+    return safe
+
+
+class Predictive(Controller):
+    """A controller that solves an optimal control problem at every sample.
+
+    A run shows ``controller.failures``, the count of samples that fell back; ``controller.cost``
+    and ``controller.violation``, those of the last plan; and ``controller.estimate.<name>``.
+
+    Attributes
+    ----------
+    sample_time
+        Fixed at design.
+    """
+
+    _setup: Setup
+    sample_time: float
+
+    @property
+    def law(self) -> Text:
+        """The problem that is solved at each sample, as text."""
+        ranges = ", ".join(f"{name} in {bounds}" for name, bounds in self._bounds.items())
+        given = ", ".join(f"{k} = {v:.7g}" for k, v in (self.setpoints | self.parameters).items())
+        head = f"every {self.sample_time:g}, choose {ranges} to"
+        return Text("\n".join([head, *self._setup.goal.describe(), f"with {given}"]))
+
+    def _check_period(self, sample_time: float | None) -> None:
+        if sample_time is not None and positive(sample_time, "sample_time") != self.sample_time:
+            raise ModelError(
+                f"This controller was designed for a sample time of {self.sample_time:g}, not "
+                f"{sample_time:g}. Design it again."
+            )
+
+    def _memory(self) -> list[str]:
+        """Return the names that each sample assigns."""
+        estimates = (f"estimate.{name}" for name in self._setup.adapted)
+        return [*(f"plan.{name}" for name in self.inputs), *_REPORTS, *estimates]
+
+    def close(
+        self,
+        plant: Model,
+        *,
+        limits: Any = None,
+        sample_time: float | None = None,
+        name: str = "controller",
+    ) -> Model:
+        """Return the closed loop, for simulation; `limits` replace the ranges of the controls."""
+        require_model(plant, "close")
+        self._check_period(sample_time)
+        self._check_clock(plant)
+        inputs = sockets(plant, list(self.inputs), name)
+        ranges = read_limits(
+            limits, {k: narrowed(self._bounds[k], v.bounds, k) for k, v in inputs.items()}
+        )
+        flat = closed(self._blueprint, plant, dict.fromkeys(ranges), None, name)
+        targets = [flat.by_name[join(name, own)].symbol for own in self._memory()]
+        event = Event(
+            join(name, "sampling"),
+            tuple((symbol, symbol) for symbol in targets),
+            at=(ca.SX(0.0),),
+            every=ca.SX(self.sample_time),
+            owner=name,
+        )
+        make = functools.partial(_Sampler, self, ranges, name)
+        note = Annotation("sampler", {"event": event.name, "make": make}, name)
+        flat = dataclasses.replace(
+            flat, events=(*flat.events, event), annotations=(*flat.annotations, note)
+        )
+        return compile_flat(flat, plant.native)
+
+    def start(
+        self, sample_time: float | None = None, *, limits: Any = None, values: Any = None
+    ) -> Stepper:
+        """Return a running copy to step from outside, as on a real plant."""
+        self._check_period(sample_time)
+        return _PredictiveStepper(self, read_limits(limits, self._bounds), values)
+
+
+class _Runner:
+    """One run of a predictive controller; ``memory`` holds what each sample assigns."""
+
+    def __init__(
+        self, controller: Predictive, limits: Mapping[str, Bounds], memory: dict[str, float]
+    ) -> None:
+        self._setup = setup = controller._setup
+        self._limits = limits
+        self._planner = setup.goal.planner(limits)
+        self._forecast: Forecast | None = None
+        self._last: Outlook | None = None
+        self._failing = False
+        self._adaptation = None
+        if setup.adapted:
+            first = {name: memory[f"estimate.{name}"] for name in setup.adapted}
+            self._adaptation = Adaptation(setup.model, setup.state, first, setup.noise)
+        self.memory = memory
+
+    def decide(self, time: float, readings: Mapping[str, float], own: Mapping[str, Any]) -> None:
+        """Take one sample."""
+        setup, memory = self._setup, self.memory
+        values = setup.known | {name: own[copy] for name, copy in setup.copies.items()}
+        for name, value in readings.items():
+            # Noise takes a scarce substrate's reading below zero, where no model can start.
+            variable = setup.model.flat.by_name.get(name)
+            lower, upper = variable.bounds if variable else (None, None)
+            value = value if lower is None else max(value, lower)
+            values[name] = value if upper is None else min(value, upper)
+        applied = {name: memory[f"plan.{name}"] for name in self._limits}
+        outlook = Outlook(time, values, own, applied)
+        last, self._last = self._last, outlook
+        try:
+            if self._adaptation:
+                if last is not None and time > last.time:
+                    self._adaptation.update(last, applied, outlook)
+                values |= self._adaptation.estimates
+                memory |= {f"estimate.{name}": values[name] for name in setup.adapted}
+            self._forecast = forecast = self._planner(outlook)
+        except (SolveError, ModelError) as error:
+            inputs = self._fall_back(outlook, error)
+        else:
+            self._failing = False
+            memory |= {"cost": forecast.cost, "violation": forecast.violation}
+            inputs = {name: float(plan.values[0]) for name, plan in forecast.plan.items()}
+        for name, (lower, upper) in self._limits.items():
+            off = self._forecast is not None and not inputs[name]  # before a control's start
+            value = inputs[name] if lower is None or off else max(inputs[name], lower)
+            memory[f"plan.{name}"] = value if upper is None else min(value, upper)
+
+    def _fall_back(self, outlook: Outlook, error: Exception) -> Mapping[str, float]:
+        fallback, time = self._setup.fallback, outlook.time
+        message = f"At t = {time:g}, the predictive controller found no plan. {error}"
+        if fallback == "raise":
+            raise SolveError(message, time=time) from None
+        inputs, action = outlook.inputs, "holds its inputs"
+        if isinstance(fallback, dict):
+            inputs, action = fallback, "applies the fallback values"
+        elif fallback == "plan" and self._forecast:
+            inside = time + 1e-6 * self._setup.sample_time
+            inputs = {name: float(plan(inside)) for name, plan in self._forecast.plan.items()}
+            action = "follows its last plan"
+        if not self._failing:
+            message += f" It {action} until a solve succeeds; controller.failures counts samples."
+            warnings.warn(message, PhsimWarning, stacklevel=4)
+        self._failing = True
+        self.memory["failures"] += 1
+        return inputs
+
+
+class _Sampler:
+    """Gives the simulator the values of the sampling event."""
+
+    def __init__(
+        self, controller: Predictive, limits: Mapping[str, Bounds], name: str, case: Case
+    ) -> None:
+        self._controller, self._name = controller, name
+        self._schedules = {
+            own: schedule
+            for own in controller.setpoints
+            if (schedule := case.schedules.get(join(name, own))) is not None
+        }
+        start = Point(case.dynamics, case.point)
+        memory = {own: start[join(name, own)] for own in controller._memory()}
+        self._runner = _Runner(controller, limits, memory)
+
+    def __call__(self, point: Point) -> list[float]:
+        controller = self._controller
+        names = (*controller.parameters, *controller.setpoints)
+        own: dict[str, Any] = {k: point[join(self._name, k)] for k in names}
+        for name, schedule in self._schedules.items():
+            own[name] = _from(schedule, point.time, own[name])
+        self._runner.decide(point.time, {k: point[k] for k in controller.measurements}, own)
+        return list(self._runner.memory.values())
+
+
+def _from(schedule: Profile, time: float, before: float) -> Profile:
+    """Return a schedule that also covers the wait from `time` to its first point."""
+    first = float(schedule.times[0])
+    if time >= first:
+        return schedule
+    times = [time, first - 1e-9 * (first - time), *schedule.times]
+    return Profile(times, [before, before, *schedule.values], schedule.kind)
+
+
+class _PredictiveStepper(Stepper):
+    def __init__(self, controller: Predictive, limits: dict[str, Bounds], values: Any) -> None:
+        super().__init__(controller._bench, controller.sample_time, limits, None)
+        self._controller = controller
+        self._own: dict[str, Any] = controller.parameters | controller.setpoints
+        self._own |= self._checked(values)
+        starts = {v.name: v.value for v in controller._blueprint.variables} | self._own
+        for name in controller._setup.adapted:
+            starts[f"estimate.{name}"] = starts[controller._setup.copies[name]]
+        memory = {k: number(starts[k], f"The start of '{k}'") for k in controller._memory()}
+        self._runner = _Runner(controller, limits, memory)
+
+    def _checked(self, values: Any) -> dict[str, Any]:
+        if not values:
+            return {}
+        model = self._bench.model
+        settings = read_values(model, own_values(values))
+        if settings.laws:
+            raise ModelError("A running controller's set-points take numbers and schedules.")
+        given = {**settings.numbers, **settings.starts, **settings.schedules}
+        return {model.flat.name_of(key).removeprefix(PREFIX): v for key, v in given.items()}
+
+    def __getitem__(self, name: str) -> float:
+        known, short = self._own | self._runner.memory, name.removeprefix(PREFIX)
+        if short not in known:
+            raise ModelError(f"The controller has no '{short}'.{suggestion(short, known)}")
+        value = known[short]
+        return float(value(self.time or 0.0) if isinstance(value, Profile) else value)
+
+    def step(
+        self, measurements: Any, *, time: float | None = None, values: Any = None
+    ) -> dict[str, float]:
+        controller, memory = self._controller, self._runner.memory
+        readings = read_measurements(measurements, controller.measurements)
+        now = next_time(time, self.time, self._period)
+        own = self._own | self._checked(values)
+        covered = {
+            name: _from(value, now, controller.setpoints[name])
+            for name, value in own.items()
+            if isinstance(value, Profile)
+        }
+        self._runner.decide(now, readings, own | covered)
+        self._own, self.time = own, now
+        return {name: memory[f"plan.{name}"] for name in controller.inputs}

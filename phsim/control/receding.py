@@ -1,0 +1,217 @@
+"""Solves the tracking problem at each sample, on one program that is built once."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from phsim.control.blueprint import open_range
+from phsim.control.horizon import Prediction
+from phsim.control.outlook import Forecast, Outlook
+from phsim.core.errors import SolveError
+from phsim.core.schedule import Profile
+from phsim.core.symbols import Bounds
+from phsim.optimization.collocation import POINTS
+from phsim.optimization.nlp import OBJECTIVE, Block, Indices, Program, Solution
+from phsim.simulation.formula import Array
+from phsim.simulation.simulate import simulate
+
+_TOLERANCE = {"tol": 1e-6, "acceptable_iter": 5}
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+_WARM = {"mu_init": 1e-7, **{f"warm_start_{push}": 1e-7 for push in _PUSHES}}
+# The relative error of one sample's prediction, above which samples get more elements.
+_ACCURACY = 1e-3
+_MOST_ELEMENTS = 16
+# An interior-point method needs room even where a state rests on its bound.
+_ROOM = 1e-9
+
+
+class Receding:
+    """Plans for one run. Its scales and its mesh come from the first sample."""
+
+    def __init__(self, prediction: Prediction, limits: Mapping[str, Bounds]) -> None:
+        self._prediction, self._goal = prediction, prediction.goal
+        self._ranges = np.array([open_range(pair) for pair in limits.values()]).T
+        self._program: _Program | None = None
+
+    def __call__(self, outlook: Outlook) -> Forecast:
+        """Return the plan from this sample on."""
+        if self._program is not None:
+            return self._program.solve(outlook)
+        elements = 1
+        while True:
+            program = _Program(self._prediction, self._ranges, elements, outlook)
+            try:
+                forecast = program.solve(outlook)
+                if elements >= _MOST_ELEMENTS or program.error(outlook, forecast) < _ACCURACY:
+                    self._program = program
+                    return forecast
+            except SolveError:
+                if elements >= 4:
+                    raise
+            elements *= 2
+
+
+class _Program:
+    """Radau collocation of the horizon. Arrays of indices have a first axis over the samples."""
+
+    def __init__(
+        self, prediction: Prediction, ranges: Array, elements: int, outlook: Outlook
+    ) -> None:
+        self._prediction, self._goal, self._ranges = prediction, prediction.goal, ranges
+        goal, count = self._goal, self._goal.horizon
+        self._edges = goal.period * np.arange(count + 1)
+        fractions = (np.arange(elements)[:, None] + POINTS).ravel() / elements
+        self._points = self._edges[:-1, None] + goal.period * fractions
+        self._last: tuple[float, Solution] | None = None
+
+        u, x, z, limited = self._coasting(outlook)
+        self._sizes = _sizes(np.concatenate([x.reshape(-1, x.shape[-1]), [self._start(outlook)]]))
+        weights = np.array([outlook.own[f"weight.{label}"] for label in goal.outputs])
+        misses = weights * np.square(goal.sizes)
+        if not misses.any():
+            raise SolveError("Every set-point has a weight of zero.")
+        program = Program(1e-2 * misses[misses > 0].min())
+        self._first = program.variables(self._start(outlook), scale=self._sizes)
+        self._before = program.variables(u[0], scale=goal.spans)
+        self._u = program.variables(u, *ranges, goal.spans)
+        room = _ROOM * self._sizes * [[-1.0], [1.0]]
+        self._x = program.variables(x, *(prediction.ranges(prediction.states) + room), self._sizes)
+        z_sizes = _sizes(z.reshape(x[..., 0].size, -1))
+        self._z = program.variables(z, *prediction.ranges(prediction.unknowns), z_sizes)
+        previous = np.vstack([self._before, self._u[:-1]])
+
+        bounds = np.array([limit.bound for limit in goal.limits])
+        sides = np.array([limit.side for limit in goal.limits])
+        self._limits = np.where(bounds, abs(bounds), _sizes(limited.reshape(x[..., 0].size, -1)))
+        self._slacks = program.variables(np.zeros((count, len(sides))), 0.0, np.inf, self._limits)
+        price = outlook.own["penalty"] * misses.sum() / self._limits
+        program.add_terms(OBJECTIVE, self._slacks, price)
+        lower, upper = np.where(sides < 0, bounds, -np.inf), np.where(sides > 0, bounds, np.inf)
+        path = program.rows(lower + 0 * limited, upper, self._limits)
+        program.add_terms(path, self._slacks[:, None], -sides)
+        gaps = program.rows(0.0, 0 * x, self._sizes)
+        residuals = program.rows(0.0, 0 * z, z_sizes)
+        ramped = [k for k, ramp in enumerate(goal.ramps.values()) if ramp is not None]
+        most = goal.period * np.array([ramp for ramp in goal.ramps.values() if ramp is not None])
+        moves = program.rows(-most + np.zeros((count, 1)), most, np.take(goal.spans, ramped))
+        program.add_terms(moves, self._u[:, ramped], 1.0)
+        program.add_terms(moves, previous[:, ramped], -1.0)
+
+        block: Block = prediction.interval(elements)
+        starts = np.vstack([self._first, self._x[:-1, -1]])
+        places = _by_sample(starts, previous, self._u, self._x, self._z)
+        rows = _by_sample(np.full((count, 1), OBJECTIVE), gaps, residuals, path)
+        self._data = program.add_block(block, places, 0.0, rows)
+        self._solver = program.solver()
+        self._variables = _by_sample(self._u, self._x, self._z, self._slacks)
+        self._rows = _by_sample(gaps, residuals, path, moves)
+
+    def _start(self, outlook: Outlook) -> Array:
+        return self._prediction.known(outlook, np.zeros(0))[0]
+
+    def _simulated(self, outlook: Outlook, inputs: Mapping[str, Any], times: Array) -> list[Array]:
+        """Return the states, unknowns and limited values at times from now, on a last axis."""
+        prediction, goal = self._prediction, self._goal
+        grid = outlook.time + np.append(0.0, times)
+        run = simulate(goal.model, grid, values=outlook.values | dict(inputs), rtol=1e-7)
+        if len(run.t) != len(grid):
+            raise SolveError("An event of the model stops it within the horizon.")
+        symbols = prediction.dynamics.symbols
+        groups = [[symbols[k] for k in keys] for keys in (prediction.states, prediction.unknowns)]
+        groups.append([limit.expression for limit in goal.limits])
+        return [
+            np.reshape(np.transpose([run[s][1:] for s in group]), (*times.shape, len(group)))
+            for group in groups
+        ]
+
+    def _coasting(self, outlook: Outlook) -> list[Array]:
+        """Return a guess: the inputs held as they are, and what follows from that."""
+        held = np.clip(list(outlook.inputs.values()), *self._ranges)
+        inputs = dict(zip(outlook.inputs, held.tolist(), strict=True))
+        try:
+            rest = self._simulated(outlook, inputs, self._points)
+        except SolveError:  # they run away, so the guess is that the state stays
+            soon = self._simulated(outlook, inputs, 1e-6 * self._points[:1, :1])
+            rest = [np.tile(values, (*self._points.shape, 1)) for values in soon]
+        return [np.tile(held, (self._goal.horizon, 1)), *rest]
+
+    def error(self, outlook: Outlook, forecast: Forecast) -> float:
+        """Return how far the first samples of the last solution are from their simulation."""
+        assert self._last is not None
+        ends = self._edges[1:3]
+        exact = self._simulated(outlook, forecast.plan, ends)[0]
+        found = self._last[1].values[self._x[: len(ends), -1]]
+        return float(np.abs((found - exact) / np.maximum(self._sizes, np.abs(exact))).max())
+
+    def solve(self, outlook: Outlook) -> Forecast:
+        """Solve from the last solution, moved on in time, or else from a simulation."""
+        solver, goal = self._solver, self._goal
+        self._load(outlook)
+        options = _TOLERANCE | {"max_iter": goal.iterations}
+        solution = None
+        if self._last is not None:
+            guess = self._shifted(
+                self._last[1], round((outlook.time - self._last[0]) / goal.period)
+            )
+            solver.guess[:] = guess.values
+            solution = solver.solve(options | _WARM, duals=guess)
+        if solution is None or not solution.converged:
+            u, x, z, _ = self._coasting(outlook)
+            solver.guess[self._variables] = _by_sample(u, x, z, 0.0 * self._slacks)
+            solution = solver.solve(options)
+        if not solution.converged:
+            raise SolveError(f"IPOPT reports: {solution.status.replace('_', ' ').lower()}.")
+        self._last = outlook.time, solution
+        times = outlook.time + self._edges[:-1]
+        courses = zip(goal.ramps, solution.values[self._u].T, strict=True)
+        violation = (solution.values[self._slacks] / self._limits).max(initial=0.0)
+        return Forecast(
+            {name: Profile(times, course) for name, course in courses},
+            float(solution.rows[OBJECTIVE]),
+            float(violation) if violation > 1e-7 else 0.0,
+        )
+
+    def _load(self, outlook: Outlook) -> None:
+        solver, goal, own = self._solver, self._goal, outlook.own
+        times = outlook.time + self._edges
+        start, given = self._prediction.known(outlook, times[:-1] + goal.period / 2)
+        ends = times[1:] if goal.preview else np.full(goal.horizon, outlook.time)
+        wanted = self._prediction.references(outlook, ends + 1e-9 * goal.period)
+        weights = np.tile([own[f"weight.{label}"] for label in goal.outputs], (goal.horizon, 1))
+        weights[-1] *= own["terminal_weight"]
+        moves = np.tile([own[f"move_weight.{name}"] for name in goal.ramps], (goal.horizon, 1))
+        solver.data[self._data] = np.hstack(
+            [times[:-1, None], given, wanted, weights, moves]
+        ).ravel()
+        solver.lower[self._first] = solver.upper[self._first] = start
+        before = np.clip(list(outlook.inputs.values()), *self._ranges)
+        solver.lower[self._before] = solver.upper[self._before] = before
+
+    def _shifted(self, solution: Solution, samples: int) -> Solution:
+        source = np.minimum(np.arange(self._goal.horizon) + samples, self._goal.horizon - 1)
+
+        def moved(values: Array, places: Indices) -> Array:
+            result = values.copy()
+            result[places] = values[places[source]]
+            return result
+
+        return dataclasses.replace(
+            solution,
+            values=moved(solution.values, self._variables),
+            bound_prices=moved(solution.bound_prices, self._variables),
+            row_prices=moved(solution.row_prices, self._rows),
+        )
+
+
+def _by_sample(*arrays: Any) -> Any:
+    return np.hstack([array.reshape(len(array), -1) for array in arrays])
+
+
+def _sizes(rows: Array) -> Array:
+    """Return the size of each column, or one where it holds nothing but round-off."""
+    largest = np.abs(rows).max(axis=0)
+    return np.where(largest > 1e-14, largest, 1.0)

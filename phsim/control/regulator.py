@@ -1,0 +1,95 @@
+"""The PID controller."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from phsim.compiler.model import Model
+from phsim.control.blueprint import positive
+from phsim.control.controller import Controller
+from phsim.control.draft import Draft
+from phsim.control.targets import filling_volumes, read_targets, resting_point
+from phsim.core.errors import ModelError, listing
+from phsim.core.symbols import number
+
+TRANSIENT = " If the process is not meant to come to rest, pass check=False."
+
+
+def pid(
+    model: Model,
+    output: Any,
+    setpoint: Any = None,
+    *,
+    input: Any = None,
+    kp: float,
+    ki: float = 0.0,
+    kd: float = 0.0,
+    bias: float | None = None,
+    setpoint_weight: float = 1.0,
+    filter_time: float | None = None,
+    tracking_time: float | None = None,
+    check: bool = True,
+    values: Any = None,
+) -> Controller:
+    """Return ``bias + kp e + ki integral(e) - kd der(output)``, with ``e = setpoint - output``.
+
+    The gains are negative where more input lowers the output.
+
+    Parameters
+    ----------
+    output, input
+        What is measured, as the plant has it, and what is set; the latter may be left out if the
+        model has one input.
+    setpoint
+        A number, a schedule or a formula of time; by default the output's value under `values`.
+    bias
+        The input at zero error; by default its value under `values`.
+    setpoint_weight
+        The share of the set-point that the proportional term sees. Less than 1 softens a step.
+    filter_time
+        Of the derivative; by default a tenth of ``kd / kp``.
+    tracking_time
+        How fast the integral is drawn back while the input is at a limit. By default ``kp / ki``,
+        or its geometric mean with ``kd / kp``; one unit of time if `kp` is zero.
+    check
+        Whether to refuse a set-point at which the model cannot rest. A fed-batch is not checked.
+    """
+    draft = Draft(model, "PID", values)
+    if input is None and len(model.inputs) != 1:
+        offer = listing(model.inputs, last="or") or "one declared with input()"
+        raise ModelError(f"Say with input= what the controller sets: {offer}.")
+    name = draft.input_name(model.inputs[0] if input is None else input)
+    p, i, d = (number(gain, what) for gain, what in ((kp, "kp"), (ki, "ki"), (kd, "kd")))
+    if min(p, i, d) < 0 < max(p, i, d) or not (p or i):
+        raise ModelError(
+            f"kp = {p:g}, ki = {i:g} and kd = {d:g} must have one sign, and kp or ki must not be 0."
+        )
+    targets = read_targets(draft, {model.label(output): setpoint})
+    if check and not filling_volumes(draft, [name]) and targets[0][1].is_symbolic():
+        resting_point(draft, [(output, targets[0][1])], [name], TRANSIENT)
+    wanted, y = targets[0][1], draft.measure(output)
+    error = draft.output("error", wanted - y)
+    proportional = error
+    if setpoint_weight != 1:
+        # Measured from the first set-point, so that the weight does not shift the bias.
+        weight = draft.parameter("setpoint_weight", setpoint_weight, bounds=(0, 1))
+        proportional = error - (1 - weight) * (wanted - draft.value(wanted))
+    law = draft.parameter("bias", draft.point[name] if bias is None else bias)
+    law += draft.parameter("kp", p) * proportional
+    if d:
+        if filter_time is None and not p:
+            raise ModelError("With kp = 0, the derivative needs a filter_time=.")
+        lag = positive(d / p / 10 if filter_time is None else filter_time, "filter_time")
+        filtered = draft.state("filtered", y)
+        slope = draft.output("slope", (y - filtered) / draft.parameter("filter_time", lag))
+        draft.rate(filtered, slope)
+        law -= draft.parameter("kd", d) * slope
+    if i:
+        usual = 1.0 if not p else math.sqrt(d / i) if d else p / i
+        back = positive(usual if tracking_time is None else tracking_time, "tracking_time")
+        integral = draft.state("integral", unit=model.unit(name))
+        law = draft.output("action", law + integral, unit=model.unit(name))
+        unwinding = draft.cut_off(name, law) / draft.parameter("tracking_time", back)
+        draft.rate(integral, draft.parameter("ki", i) * error - unwinding)
+    return draft.finish({name: law})

@@ -1,0 +1,95 @@
+"""What a controller is to hold: its set-points, the state behind them, and where that rests."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+
+from phsim.analysis.steady import steady_state
+from phsim.compiler.dynamics import Dynamics
+from phsim.compiler.tape import keys_in
+from phsim.control.draft import Draft, as_list
+from phsim.core.errors import ModelError, SolveError, listing
+from phsim.core.symbols import column, entries
+from phsim.simulation.point import Point
+
+
+def read_targets(draft: Draft, outputs: Any) -> list[tuple[Any, ca.SX]]:
+    """Declare a set-point for each output: the one in a dict, else its value at the design."""
+    model = draft.model
+    items = list(outputs.items()) if isinstance(outputs, Mapping) else None
+    items = items or [(output, None) for output in as_list(outputs)]
+    targets = []
+    for output, given in items:
+        name = "setpoint" if len(items) == 1 else f"setpoint.{model.label(output)}"
+        value = draft.point[output] if given is None else given
+        targets.append((output, draft.setpoint(name, value, unit=model.unit(output))))
+    return targets
+
+
+def filling_volumes(draft: Draft, inputs: Sequence[str]) -> list[str]:
+    """Return the volumes that these inputs change, or that drift: a fed-batch never rests."""
+    model, dynamics = draft.model, draft.case.dynamics
+    keys = {model[name].name() for name in inputs}
+    volumes = [note.data["volume"] for note in model.annotations if note.kind == "tank"]
+    rates = [draft.plain(dynamics.rate(dynamics.expand(volume))) for volume in volumes]
+    return [
+        model.label(volume)
+        for volume, rate in zip(volumes, rates, strict=True)
+        if not keys.isdisjoint(keys_in(rate)) or draft.point[rate]
+    ]
+
+
+def resting_point(
+    draft: Draft, targets: Sequence[tuple[Any, ca.SX]], inputs: Sequence[str], advice: str = ""
+) -> Point:
+    """Return the steady state at the set-points, or refuse them as unreachable."""
+    model = draft.model
+    wanted = {model.label(output): draft.value(setpoint) for output, setpoint in targets}
+    fix = {model.resolve(output): draft.value(setpoint) for output, setpoint in targets}
+    shown = ", ".join(f"{label} = {value:g}" for label, value in wanted.items())
+    refusal = f"The set-point {shown} is unreachable with {listing(inputs)}."
+    try:
+        rest = steady_state(model, draft.point, fix=fix, free=list(inputs))
+    except SolveError as error:
+        raise ModelError(f"{refusal} {error}{advice}") from None
+    # With its flow shut off, a reactor rests wherever it has run out, which holds nothing.
+    for name in inputs:
+        for bound in model.flat.by_name[name].bounds:
+            shut = bound is not None and abs(rest[name] - bound) < 1e-8 * abs(
+                draft.point[name] - bound
+            )
+            if shut and not rest.stable:
+                raise ModelError(
+                    f"{refusal} The model rests there only at {name} = {bound:g}.{advice}"
+                )
+    return rest
+
+
+def needed(dynamics: Dynamics, quantities: Iterable[ca.SX]) -> set[str]:
+    """Return the keys of all that the future of these quantities depends on."""
+    rates = dict(zip(dynamics.x_keys, entries(dynamics.ode), strict=True))
+    wanted = [*quantities, *(e for event in dynamics.flat.events for e in event.expressions())]
+    found: set[str] = set()
+    fresh = {*keys_in(dynamics.reduce(wanted)), *keys_in(dynamics.alg)}
+    while fresh:
+        found |= fresh
+        fresh = set(keys_in(column(rates[key] for key in fresh if key in rates))) - found
+    return found
+
+
+def state_behind(draft: Draft, quantities: Sequence[ca.SX]) -> list[str]:
+    """Return the names of the measurable state that the future of these depends on."""
+    dynamics, by_key = draft.case.dynamics, draft.model.flat.by_key
+    keys = needed(dynamics, quantities)
+    states = draft.plain(dynamics.symbols.column(k for k in dynamics.x_keys if k in keys))
+    discrete = [k for k in dynamics.p_keys if k in keys and k in by_key]
+    discrete = [key for key in discrete if by_key[key].kind == "discrete"]
+    names = [
+        dynamics.flat.name_of(key)
+        for key in (*keys_in(states), *discrete)
+        if key not in by_key or by_key[key].kind not in ("parameter", "input")
+    ]
+    return sorted(names)

@@ -1,0 +1,139 @@
+"""Nonlinear predictive control that tracks set-points over a receding horizon."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from phsim.compiler.model import Model
+from phsim.control.blueprint import open_range, positive
+from phsim.control.controller import Controller
+from phsim.control.draft import Draft
+from phsim.control.horizon import Tracking
+from phsim.control.outlook import read_controls, read_soft
+from phsim.control.predictive import finish_predictive
+from phsim.core.errors import ModelError, PhsimWarning, listing, suggestion
+
+MAX_HORIZON = 1000
+
+
+def mpc(
+    model: Model,
+    setpoints: Mapping[Any, Any],
+    *,
+    controls: Mapping[Any, Any],
+    sample_time: float,
+    horizon: int = 20,
+    weights: Mapping[Any, float] | None = None,
+    move_weights: Mapping[Any, float] | None = None,
+    terminal_weight: float = 1.0,
+    path: Mapping[Any, Any] | None = None,
+    penalty: float = 100.0,
+    preview: bool = True,
+    measured: Sequence[Any] = (),
+    adapt: Sequence[Any] = (),
+    noise: float = 0.01,
+    fallback: str | Mapping[str, float] = "plan",
+    max_iterations: int = 100,
+    values: Any = None,
+) -> Controller:
+    """Return the controller that minimises the weighted squared errors and moves ahead.
+
+    Parameters
+    ----------
+    setpoints
+        Expressions of the model, each with a number, a schedule or a formula of time.
+    controls
+        Inputs, each with ``(lo, hi)`` or a ``ph.Control`` with ``ramp=``. These limits are hard.
+    sample_time, horizon
+        The time between samples, and how many of them a plan covers.
+    weights, move_weights
+        Of each squared error, at the end of each sample, and of each squared change of a control.
+        By default, one over the square of the quantity's size, and a hundredth of that.
+    terminal_weight
+        How many times the last sample's errors count.
+    path, penalty
+        Soft limits, as for ``ph.optimize``. Breaking one by its own size for one sample costs
+        `penalty` times as much as missing every set-point by its own size.
+    preview
+        Whether plans anticipate set-points that are scheduled.
+    measured, adapt, noise
+        Parameters and inputs to read from the plant; those to estimate from how each sample
+        misses its prediction; and the measurements' relative standard deviation, for that.
+    fallback
+        When a solve fails: follow the last ``"plan"``, ``"hold"`` the inputs, ``"raise"`` an
+        error, or apply a dict of safe values.
+    max_iterations
+        Of each of a sample's two attempts, the warm and the cold.
+    values
+        The nominal values. Schedules among them are foreseen.
+    """
+    draft = Draft(model, "Tracking MPC", values)
+    if not isinstance(setpoints, Mapping) or not setpoints:
+        raise ModelError(f"mpc takes set-points such as {{'tank.c.S': 0.5}}, not {setpoints!r}.")
+    levers = read_controls(draft, controls)
+    if late := [name for name, control in levers.items() if control.start is not None]:
+        raise ModelError(f"Tracking has no fixed plan, so {listing(late)} cannot have a start=.")
+    if any(event.impulse is None for event in model.flat.events) or draft.case.settings.doses:
+        message = f"mpc does not foresee the events and doses of '{model.name}'."
+        warnings.warn(message, PhsimWarning, stacklevel=2)
+    outputs = {model.label(quantity): model.resolve(quantity) for quantity in setpoints}
+    references, sizes = [], {}
+    for label, target in zip(outputs, setpoints.values(), strict=True):
+        name = "setpoint" if len(outputs) == 1 else f"setpoint.{label}"
+        references.append(draft.setpoint(name, target, unit=model.unit(label)))
+        sizes[label] = abs(draft.value(references[-1])) or abs(draft.point[label]) or 1.0
+    spans = {}
+    for name, control in levers.items():
+        lower, upper = open_range((control.lo, control.hi))
+        usual = abs(draft.point[name]) or 1.0
+        spans[name] = upper - lower if 0 < upper - lower < float("inf") else usual
+    if not any(_declare(draft, "weight", weights, {k: size**-2 for k, size in sizes.items()})):
+        raise ModelError("At least one set-point needs a weight above zero.")
+    _declare(draft, "move_weight", move_weights, {k: 0.01 / size**2 for k, size in spans.items()})
+    draft.parameter("terminal_weight", terminal_weight, bounds=(0, None))
+    draft.parameter("penalty", positive(penalty, "penalty="), bounds=(0, None))
+    limits = read_soft(draft, path, "path")
+    period = positive(sample_time, "sample_time")
+    goal = Tracking(
+        model,
+        {model.flat.name_of(key): law for key, law in draft.case.settings.laws.items()},
+        draft.plain(draft.case.dynamics.x),
+        draft.case.dynamics.x_keys,
+        outputs,
+        references,
+        list(sizes.values()),
+        {name: control.ramp for name, control in levers.items()},
+        list(spans.values()),
+        limits,
+        period,
+        whole(horizon, "horizon=", MAX_HORIZON),
+        bool(preview),
+        whole(max_iterations, "max_iterations=", 100_000),
+    )
+    quantities = [*outputs.values(), *(limit.expression for limit in limits)]
+    if idle := goal.idle():
+        raise ModelError(f"{listing(idle)} cannot affect {listing(list(outputs), last='or')}.")
+    options = {"measured": measured, "adapt": adapt, "noise": noise, "fallback": fallback}
+    return finish_predictive(draft, goal, levers, quantities, period, options)
+
+
+def _declare(draft: Draft, kind: str, given: Any, defaults: dict[str, float]) -> list[float]:
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError(f"{kind}s= must be a dict with any of {listing(list(defaults))}.")
+    chosen = {draft.model.label(name): value for name, value in (given or {}).items()}
+    for name in chosen:
+        if name not in defaults:
+            raise ModelError(f"{kind}s= cannot weigh '{name}'.{suggestion(name, defaults)}")
+    for name, value in (defaults | chosen).items():
+        draft.parameter(f"{kind}.{name}", value, bounds=(0, None))
+    return list((defaults | chosen).values())
+
+
+def whole(value: Any, what: str, most: int) -> int:
+    """Return a count, which must lie between one and `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 1 <= value <= most:
+        raise ModelError(f"{what} must be a whole number from 1 to {most}, not {value!r}.")
+    return int(value)
