@@ -29,7 +29,7 @@ class Node(NamedTuple):
 class Curve:
     """The geometry of a balance with one free value.
 
-    Lengths are relative: to the range of the parameter, and to the largest that each state has been.
+    Lengths are relative: to the range of the parameter, and to each state's largest value.
     """
 
     def __init__(self, balance: Balance, start: Array, limits: tuple[float, float]) -> None:

@@ -103,9 +103,26 @@ def conserved(
         states = [keys[row] for row in rows if row < len(keys)]
         for found in _dependencies(values[:, rows], sizes[:, rows], len(states)):
             weights.append({states[k]: _rounded(found[k]) for k in np.flatnonzero(found)})
+    if len(keys) > len(dynamics.x_keys) - len(skipped):
+        weights = _without_constraints(dynamics, point, keys, weights)
     weights.sort(key=len)
     sums = (total(multiply(w, dynamics.symbols[key]) for key, w in row.items()) for row in weights)
     return Conserved(dynamics.reduce(column(sums)), weights)
+
+
+def _without_constraints(
+    dynamics: Dynamics, point: Array, keys: list[str], weights: list[dict[str, float]]
+) -> list[dict[str, float]]:
+    """Drop the sums that merely restate how dependent states are tied, and so cannot vary."""
+    members = dynamics.reduce(dynamics.symbols.column(keys))
+    slopes = differentiate(members, ca.vertcat(dynamics.x, dynamics.z))
+    gradients = as_sparse(MatrixFormula(slopes, dynamics.vector), point).T
+    dense = (np.array([row.get(key, 0.0) for key in keys]) for row in weights)
+    return [
+        row
+        for row, w in zip(weights, dense, strict=True)
+        if (np.abs(gradients @ w) > 1e-8 * (abs(gradients) @ np.abs(w))).any()
+    ]
 
 
 def _finite_samples(formula: Formula, points: Array) -> tuple[Array, Array]:

@@ -44,7 +44,7 @@ class _Member(NamedTuple):
 
 
 def independent(system: ControlSystem, matrix: ca.SX, point: Array | None = None) -> dict[int, int]:
-    """Return a matrix's independent columns and their pivot rows, at a point or else generically."""
+    """Return the independent columns and their pivot rows, at a point or else generically."""
     points = system._samples(8) if point is None else point[None]
     copies = nudged(system._formula(ca.vec(matrix.T)), points).reshape(
         4, len(points), *matrix.shape

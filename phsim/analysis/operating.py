@@ -12,6 +12,7 @@ import numpy as np
 from phsim.analysis.balance import Balance, steady_case
 from phsim.analysis.frame import At, read_range, read_ranges, reduced, whole
 from phsim.analysis.roots import Entries, find_root
+from phsim.analysis.searching import Search
 from phsim.analysis.settling import trajectory
 from phsim.analysis.sparse import pick
 from phsim.analysis.steady import SteadyState, completed
@@ -107,6 +108,8 @@ def best_steady_state(
     guesses = list(_guesses(balance, lower, upper, whole(starts, "starts", 1, 10_000)))
     measure, candidates = Formula(quantities, balance.symbols), []
     for optimum in _optima(balance, measure, sign, guesses, (lower, upper), (low, high)):
+        if _in_continuum(balance, optimum):
+            continue
         exact = _steady_at(balance, optimum)
         root = exact if exact is not None and balance.distance(exact, optimum) < 1e-7 else optimum
         found = measure(balance.extended(root))
@@ -121,7 +124,7 @@ def best_steady_state(
         raise SolveError(
             f"No best steady state{meeting} was found for these ranges of "
             f"{listing(list(map(model.label, choices)))}. Check with ph.steady_state that "
-            "there is one, and that the objective is bounded."
+            "there is one and that the objective is bounded, and keep flows above zero."
         )
     objective, root = min(candidates, key=lambda candidate: candidate[0])
     best = completed(balance, root, BestSteadyState)
@@ -144,6 +147,19 @@ def _steady_at(balance: Balance, guess: Array) -> Array | None:
     )
     root = find_root(equations, guess[:size], 30)
     return None if root is None else np.r_[root, guess[size:]]
+
+
+def _in_continuum(balance: Balance, root: Array) -> bool:
+    """Tell whether other steady states adjoin a root, as they do at zero flow.
+
+    The free values would not decide which of them the plant takes.
+    """
+    shifted = root.copy()
+    shifted[balance.moving] *= 1.02
+    other, finder = _steady_at(balance, shifted), Search(balance)
+    if other is None or balance.distance(other, root) < 1e-3:
+        return False
+    return not finder.is_isolated(root) and not finder.is_isolated(other)
 
 
 def _guesses(balance: Balance, lower: Array, upper: Array, count: int) -> Iterator[Array]:
@@ -200,4 +216,7 @@ def _optima(
             )
         balanced = (np.abs(result["g"].full()[measure.size - 1 :]) < 1e-9).all()
         if solver.stats()["success"] and balanced:
-            yield np.clip(result["x"].full().ravel() * sizes, *box)
+            optimum = result["x"].full().ravel() * sizes
+            for side in box:  # an interior-point method stops just short of its bounds
+                optimum = np.where(np.abs(optimum - side) < 1e-9 * sizes, side, optimum)
+            yield np.clip(optimum, *box)
