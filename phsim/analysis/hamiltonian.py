@@ -9,6 +9,13 @@ import casadi as ca
 import numpy as np
 
 from phsim.analysis.energy_roles import elements, state_slopes
+from phsim.analysis.hamiltonian_availability import (
+    availability_at,
+    continued_to_zero,
+    entropy_coordinates,
+    formula_of,
+    refuse_empty,
+)
 from phsim.analysis.hamiltonian_form import Form, general_form
 from phsim.analysis.hamiltonian_network import refuse
 from phsim.analysis.moieties import dependencies
@@ -17,63 +24,12 @@ from phsim.analysis.stoichiometric import Stoichiometry
 from phsim.compiler.model import Model, require_model
 from phsim.core.arithmetic import total
 from phsim.core.errors import ModelError, listing
-from phsim.core.names import join
-from phsim.core.symbols import column
 from phsim.simulation.case import Case, bind
-from phsim.simulation.formula import Array, Formula
+from phsim.simulation.formula import Array
 
 FORMS = ("general", "stoichiometric", "reaction", "irreversible")
 # The matrices are dense.
 _MOST_STATES = 4000
-
-
-def _formula(case: Case, expressions: list[ca.SX]) -> Formula:
-    return Formula(case.dynamics.reduce(expressions, held=False), case.dynamics.vector)
-
-
-def entropy_coordinates(case: Case) -> tuple[list[str], list[ca.SX]]:
-    """Return the names and expressions of the states, with each body's entropy for its energy."""
-    dynamics, flat = case.dynamics, case.model.flat
-    names, coordinates = list(dynamics.x_names), [dynamics.symbols[k] for k in dynamics.x_keys]
-    bodies = [
-        body
-        for body in (*annotated(flat, "tank"), *annotated(flat, "body"))
-        if body.data["entropy"] is not None
-    ]
-    energies = _formula(case, [body.data["energy"] for body in bodies])
-    shared: dict[int, list[Any]] = {}
-    for body, slopes in zip(bodies, state_slopes(dynamics, energies, case.point), strict=True):
-        if slopes.any():  # bodies that are joined directly have one state between them
-            shared.setdefault(int(np.abs(slopes).argmax()), []).append(body)
-    for state, members in shared.items():
-        names[state] = " + ".join(join(body.owner, "entropy") for body in members)
-        coordinates[state] = total(body.data["entropy"] for body in members)
-    return names, coordinates
-
-
-def _refuse_empty(case: Case) -> None:
-    species = annotated(case.model.flat, "species")
-    amounts = [item.data["amount"] for item in species]
-    found = case.dynamics.cached("amounts", lambda: _formula(case, amounts))(case.point)
-    if empty := [case.model.label(amounts[k]) for k in np.flatnonzero(found <= 0)]:
-        refuse(
-            f"a species at zero concentration has an infinite potential: {listing(empty)}. "
-            "Give each a positive value, however small."
-        )
-
-
-def availability_at(case: Case) -> ca.SX:
-    """Return the stored energy less its tangent at the start of `case`, in declared symbols."""
-    _refuse_empty(case)
-    parts = elements(case.model.flat, "availability")
-    energy = total(part.energy for part in parts if part.energy is not None)
-    coordinates = entropy_coordinates(case)[1]
-    formula = _formula(case, [energy, *coordinates])
-    values, slopes = formula(case.point), state_slopes(case.dynamics, formula, case.point)
-    if not np.isfinite(slopes).all():
-        raise ModelError("The energy has no finite gradient at the reference, so no availability.")
-    efforts = np.linalg.solve(slopes[1:].T, slopes[0])
-    return ca.SX(energy - values[0] - ca.dot(ca.DM(efforts), column(coordinates) - values[1:]))
 
 
 class PortHamiltonian:
@@ -131,14 +87,14 @@ class PortHamiltonian:
             With the reason, if there is no form there.
         """
         case = self._bind(values, time)
-        _refuse_empty(case)
+        refuse_empty(case)
         form = general_form(case.dynamics, case.point, self.form)
         if self.form == "reaction":
             names, change = _reaction_coordinates(case)
             return form._in_coordinates(self.form, names, change @ form.x, change)
         if self.form == "irreversible":
             names, coordinates = entropy_coordinates(case)
-            formula = _formula(case, coordinates)
+            formula = formula_of(case, coordinates)
             change = state_slopes(case.dynamics, formula, case.point)
             return form._in_coordinates(self.form, names, formula(case.point), change)
         return form
@@ -149,7 +105,7 @@ class PortHamiltonian:
         The tangent is taken by amounts, volumes and entropies. For convex storage the result is
         never negative, and zero at the reference.
         """
-        return availability_at(self._bind(reference, None))
+        return continued_to_zero(availability_at(self._bind(reference, None)))
 
 
 def _reaction_coordinates(case: Case) -> tuple[list[str], Array]:
