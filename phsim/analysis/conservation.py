@@ -62,6 +62,18 @@ def accumulators(dynamics: Dynamics, needed: ca.SX | None = None) -> list[int]:
     return sorted(found)
 
 
+def meters(dynamics: Dynamics) -> set[int]:
+    """Return the positions in x of declared integrals and of the totals that streams keep."""
+    notes, by_key = dynamics.flat.annotations, dynamics.flat.by_key
+    owners = {note.owner for note in notes if note.kind in ("stream", "portion")}
+    integrals = {note.data["total"].name() for note in notes if note.kind == "integral"}
+    return {
+        k
+        for k, key in enumerate(dynamics.x_keys)
+        if key in integrals or (key in by_key and by_key[key].owner in owners)
+    }
+
+
 def conserved(
     dynamics: Dynamics, point: Array, varied: Sequence[str], without: Collection[int] = ()
 ) -> Conserved:
@@ -126,7 +138,7 @@ def _without_constraints(
 
 
 def _finite_samples(formula: Formula, points: Array) -> tuple[Array, Array]:
-    values, sizes = with_sizes(formula, points)
+    values, sizes = with_sizes(formula, points, nudges=3)
     usable = (sizes < 1e150).all(axis=1)
     return values[usable], sizes[usable]
 

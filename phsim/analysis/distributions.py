@@ -47,7 +47,7 @@ def independent(system: ControlSystem, matrix: ca.SX, point: Array | None = None
     """Return the independent columns and their pivot rows, at a point or else generically."""
     points = system._samples(8) if point is None else point[None]
     copies = nudged(system._formula(ca.vec(matrix.T)), points).reshape(
-        4, len(points), *matrix.shape
+        -1, len(points), *matrix.shape
     )
     if point is not None:
         return pivots(copies[:, 0], AT_POINT)

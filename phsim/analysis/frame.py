@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import casadi as ca
 import numpy as np
 
-from phsim.analysis.conservation import accumulators, conserved
+from phsim.analysis.conservation import accumulators, conserved, meters
 from phsim.analysis.probing import cleaned
 from phsim.analysis.sparse import as_sparse, differentiate, pick, solve
 from phsim.compiler.dynamics import Dynamics
@@ -85,19 +85,12 @@ def running_totals(case: Case, needed: ca.SX) -> list[int]:
 
     They are integrals, the totals of streams, and whatever else drifts while the rest is steady.
     """
-    dynamics, notes = case.dynamics, case.dynamics.flat.annotations
-    candidates = accumulators(dynamics, needed)
-    meters = {note.owner for note in notes if note.kind in ("stream", "portion")}
-    integrals = {note.data["total"].name() for note in notes if note.kind == "integral"}
+    dynamics = case.dynamics
+    candidates, metered = accumulators(dynamics, needed), meters(dynamics)
     rates = cleaned(Formula(dynamics.ode, dynamics.vector), case.point[None], AT_REST)[0]
     others = np.delete(rates, candidates)
     steady = len(others) and not others.any()
-    found = []
-    for k in candidates:
-        variable = dynamics.flat.by_key.get(dynamics.x_keys[k])
-        metered = variable is not None and variable.owner in meters
-        if metered or dynamics.x_keys[k] in integrals or (steady and rates[k] != 0):
-            found.append(k)
+    found = [k for k in candidates if k in metered or (steady and rates[k] != 0)]
     used = set(keys_in(pick(dynamics.ode, sorted(set(range(len(rates))) - set(found)))))
     return [k for k in found if dynamics.x_keys[k] not in used]
 

@@ -10,6 +10,8 @@ from phsim.compiler.tape import without_jumps
 from phsim.core.symbols import column, entries
 from phsim.simulation.formula import Array, Formula
 
+_INVERSES = {ca.OP_ADD: ca.OP_SUB, ca.OP_SUB: ca.OP_ADD, ca.OP_MUL: ca.OP_DIV, ca.OP_DIV: ca.OP_MUL}
+
 
 def invert(residuals: ca.SX, unknowns: ca.SX, symbols: ca.SX, point: Array) -> ca.SX:
     """Return `unknowns` in terms of the other `symbols`, near a `point` of them all.
@@ -36,15 +38,23 @@ def invert(residuals: ca.SX, unknowns: ca.SX, symbols: ca.SX, point: Array) -> c
 
 
 def _unwrapped(residual: ca.SX, unknowns: ca.SX) -> ca.SX:
-    """Move a logarithm, an exponential or a divisor across ``left - known = 0``."""
+    """Undo the outer logarithms, exponentials and divisors of ``left - known = 0``."""
     if residual.op() != ca.OP_SUB or ca.depends_on(residual.dep(1), unknowns):
         return residual
     left, known = residual.dep(0), residual.dep(1)
-    while left.op() in (ca.OP_LOG, ca.OP_EXP):
-        left, known = left.dep(0), ca.exp(known) if left.op() == ca.OP_LOG else ca.log(known)
-    if left.op() == ca.OP_DIV and ca.depends_on(left.dep(1), unknowns):
-        return ca.SX(left.dep(0) - known * left.dep(1))
-    return ca.SX(left - known)
+    while True:
+        operation = left.op()
+        if operation in (ca.OP_LOG, ca.OP_EXP):
+            left, known = left.dep(0), ca.exp(known) if operation == ca.OP_LOG else ca.log(known)
+            residual = left - known
+        elif operation == ca.OP_DIV and ca.depends_on(left.dep(1), unknowns):
+            return ca.SX(left.dep(0) - known * left.dep(1))
+        elif operation in _INVERSES and not ca.depends_on(left.dep(1), unknowns):
+            left, known = left.dep(0), ca.SX.binary(_INVERSES[operation], known, left.dep(1))
+        elif operation in (ca.OP_ADD, ca.OP_MUL) and not ca.depends_on(left.dep(0), unknowns):
+            left, known = left.dep(1), ca.SX.binary(_INVERSES[operation], known, left.dep(0))
+        else:
+            return residual
 
 
 def _linear_pairs(

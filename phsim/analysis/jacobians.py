@@ -13,6 +13,7 @@ from phsim.analysis.sparse import as_sparse, differentiate
 from phsim.analysis.symbolic import Symbolic
 from phsim.analysis.tidying import tidy
 from phsim.compiler.model import Model
+from phsim.core.symbols import TIME_KEY
 from phsim.simulation.formula import MatrixFormula
 
 
@@ -32,7 +33,7 @@ def _read(
     case = case_at(model, at, "jacobian")
     dynamics = case.dynamics
     quantities, variables = listed(of, "of"), listed(wrt, "wrt")
-    held = {*dynamics.p_keys, *dynamics.u_keys}
+    held = {TIME_KEY, *dynamics.p_keys, *dynamics.u_keys}
 
     def identity(quantity: Any) -> str:
         symbol = model.resolve(quantity)
@@ -73,7 +74,7 @@ def jacobian(
     of
         Names or expressions; ``"der(x)"`` is a rate of change.
     wrt
-        Coordinates, inputs and parameters.
+        Coordinates, inputs, parameters and ``time``.
     at
         Values or a result point; by default the model's start.
     states

@@ -12,6 +12,8 @@ from phsim.simulation.formula import Array, Formula
 # A value this small beside the terms that make it up is round-off.
 NEGLIGIBLE = 1e-10
 _NUDGE = 2.0**-43
+# Round-off takes only a few different values, so it takes many tries to be sure that it varies.
+_NUDGES = 14
 
 
 def typical(values: Array) -> Array:
@@ -44,20 +46,20 @@ def scattered(
     return points
 
 
-def with_sizes(formula: Formula, points: Array) -> tuple[Array, Array]:
+def with_sizes(formula: Formula, points: Array, nudges: int = _NUDGES) -> tuple[Array, Array]:
     """Return values at each row of `points`, and the size of the terms that make them up.
 
     The size is measured by nudging the arguments in their last digits, so it has the value's own
     units, and stays large where terms cancel.
     """
-    copies = nudged(formula, points)
+    copies = nudged(formula, points, nudges)
     return copies[0], _sizes(copies)
 
 
-def nudged(formula: Formula, points: Array) -> Array:
-    """Return the values at `points`, then three times more with the last digits disturbed."""
+def nudged(formula: Formula, points: Array, nudges: int = _NUDGES) -> Array:
+    """Return the values at `points`, then `nudges` times more with the last digits disturbed."""
     generator = np.random.default_rng(1)
-    factors = [1.0, *(1 + _NUDGE * generator.uniform(-1, 1, points.shape) for _ in range(3))]
+    factors = [1.0, *(1 + _NUDGE * generator.uniform(-1, 1, points.shape) for _ in range(nudges))]
     return np.array([formula.over(points * factor) for factor in factors])
 
 

@@ -44,10 +44,22 @@ class Search:
             exact = np.where(tiny, 0.0, root)
             if not balance.residual(exact)[tiny].any():
                 root = exact
+        if self._ran_away(root):
+            return None
         if (objection := balance.objection(root)) is not None:
             self.objection = objection
             return None
         return root
+
+    def _ran_away(self, root: Array) -> bool:
+        """Tell whether rates only look balanced because the states have grown so large."""
+        balance = self.balance
+        cap = 1e3 * balance.equations.sizes
+        if (np.abs(root) <= cap).all() or self.is_isolated(root):
+            return False
+        rows, columns, slopes = balance.jacobian(root)
+        terms = np.bincount(rows, np.nan_to_num(np.abs(slopes)) * cap[columns], len(root))
+        return bool((np.abs(balance.residual(root)) > 1e-11 * terms).any())
 
     def is_near(self, root: Array) -> bool:
         """Tell whether a root is close to each start value that is not zero, and isolated."""

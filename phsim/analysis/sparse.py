@@ -57,11 +57,13 @@ def eigenvalues(matrix: Array) -> Spectrum:
 
     if len(matrix) <= 2:
         return np.sort_complex(np.linalg.eigvals(matrix))
-    count, labels = connected_components(csr_matrix(matrix != 0), connection="strong")
-    blocks = (np.flatnonzero(labels == label) for label in range(count))
-    return np.sort_complex(
-        np.concatenate([np.linalg.eigvals(matrix[np.ix_(b, b)]) for b in blocks])
-    )
+    _, labels = connected_components(csr_matrix(matrix != 0), connection="strong")
+    order, found = np.argsort(labels, kind="stable"), []
+    sizes = np.bincount(labels)[labels[order]]
+    for size in np.unique(sizes):
+        blocks = order[sizes == size].reshape(-1, size)
+        found.append(np.linalg.eigvals(matrix[blocks[:, :, None], blocks[:, None, :]]).ravel())
+    return np.sort_complex(np.concatenate(found))
 
 
 def growth(spectrum: Spectrum) -> float:

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from phsim.analysis.balance import Balance, steady_case
-from phsim.analysis.conservation import conserved
+from phsim.analysis.conservation import conserved, meters
 from phsim.analysis.frame import At, Quantities, listed, natural_names, reduced
 from phsim.analysis.probing import cleaned, typical
 from phsim.analysis.searching import Search
@@ -28,13 +28,19 @@ Steady = TypeVar("Steady", bound="SteadyState")
 
 
 class SteadyState(Point):
-    """A point at which nothing changes but accumulators; it serves as ``values`` or ``at``."""
+    """A point at which nothing changes but accumulators; it serves as ``values`` or ``at``.
+
+    Attributes
+    ----------
+    accumulating
+        The states that keep changing but act on nothing; they hold their start values.
+    """
+
+    accumulating: tuple[str, ...] = ()
 
     def __init__(self, balance: Balance, unknowns: Array, vector: Array | None = None) -> None:
         super().__init__(balance.dynamics, balance.vector(unknowns) if vector is None else vector)
         self._matrix_source = (balance, unknowns)
-        natural = natural_names(self._dynamics)
-        self._ignored = [natural[k] for k in balance.ignored]
         self._free = [self._dynamics.flat.name_of(key) for key in balance.varied]
 
     @cached_property
@@ -52,10 +58,14 @@ class SteadyState(Point):
         return vars(self) | {"eigenvalues": self.eigenvalues, "_matrix_source": None}
 
     def _summary(self) -> str:
-        names = [n for n in main_names(self._dynamics) if n not in self._ignored]
+        totals = {self._dynamics.x_names[k] for k in meters(self._dynamics)}
+        hidden = totals.union(self.accumulating)
+        names = [name for name in main_names(self._dynamics) if name not in hidden]
+        growing = [name for name in self.accumulating if name not in totals]
         names = list(dict.fromkeys([*self._free, *names]))
         shown = ", ".join(f"{name} = {self[name] + 0.0:.6g}" for name in names[:12])
-        return shown + ", ..." * (len(names) > 12)
+        ending = f"; still changing: {listing(growing)}" if growing else ""
+        return shown + ", ..." * (len(names) > 12) + ending
 
     def __repr__(self) -> str:
         rate = growth(self.eigenvalues)
@@ -181,7 +191,8 @@ def completed(
     if resting and balance.distance(root, balance.start) > 1e-9:
         _fill_in(balance, root, vector, resting)
     point = kind(balance, root, vector)
-    point._ignored = [n for n, rate in zip(point._ignored, now, strict=False) if rate != 0]
+    names = natural_names(dynamics)
+    point.accumulating = tuple(names[balance.ignored[k]] for k in np.flatnonzero(now))
     return point
 
 

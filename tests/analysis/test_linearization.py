@@ -228,6 +228,13 @@ def test_a_fed_batch_in_two_coordinates():
         control_system(model, states=[X, S], inputs="S_in")
 
 
+@pytest.mark.parametrize("second", ["body2.entropy", "body2.entropy + body2.temperature"])
+def test_entropies_as_coordinates(second):
+    system = control_system(catalogue("heat-exchanger"), states=["body1.entropy", second])
+    expected = 1 / 300 + (1 / 2000 if "+" in second else 0)
+    assert system.evaluate(system.g) == approx([0, expected])
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_tidying_keeps_the_value(seed):
     generator, symbols = np.random.default_rng(seed), ca.SX.sym("x", 3)

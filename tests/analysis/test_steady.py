@@ -141,6 +141,7 @@ def test_accumulators_are_ignored_unless_targeted():
     model = ode({"v": "u - v", "x": "v"}, inputs={"u": 2.0}, x=7.0)
     point = ph.steady_state(model)
     assert (point["v"], point["x"], point.stable) == (approx(2), 7, True)
+    assert point.accumulating == ("x",) and "still changing: 'x'" in repr(point)
     assert ph.steady_state(model, fix={"x": 3}, free=["u"])["u"] == approx(0, abs=1e-12)
 
 
@@ -174,6 +175,7 @@ def test_a_long_cascade():
         (lambda: ode({"x": "1 + x^2"}), "x"),
         (lambda: ode({"x": "exp(-x)"}), "x"),
         (lambda: ode({"x": "1"}), "x"),
+        (lambda: ode({"x": "y - x", "y": "x - y + 1e-3"}, x=400.0, y=300.0), "y"),
         (lambda: ode({"x": "-1 - x"}, bounds=(0, None), x=1.0), "x"),
     ],
 )
@@ -181,6 +183,19 @@ def test_no_steady_state_names_what_moves(model, name):
     with pytest.raises(ph.SolveError, match="o steady state") as caught:
         ph.steady_state(model())
     assert caught.value.variable == name
+
+
+def test_a_heated_insulated_body_never_rests():
+    with pytest.raises(ph.SolveError, match="keeps changing"):
+        ph.steady_state(catalogue("heat-exchanger"), {"Q": 5})
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_units_do_not_matter(unit):
+    growth = f"0.3 * s / ({0.22 * unit} + s)"
+    rates = {"x": f"({growth} - 0.2) * x", "s": f"0.2 * ({2 * unit} - s) - {growth} * x / 0.6"}
+    point = ph.steady_state(ode(rates, bounds=(0, None), x=0.1 * unit))
+    assert (point["x"] / unit, point["s"] / unit) == approx((0.936, 0.44), rel=1e-10)
 
 
 def test_schedules_need_a_time():
