@@ -47,6 +47,13 @@ def checked_count(count: object, what: str) -> int:
     return int(count)
 
 
+def seeded(seed: object) -> np.random.Generator:
+    """Return a generator of random numbers; None gives a different one each time."""
+    if seed is not None and not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
+        raise ModelError(f"seed= must be a whole number from 0 up, not {seed!r}.")
+    return np.random.default_rng(None if seed is None else int(seed))
+
+
 def quantile(level: float, degrees_of_freedom: int | None) -> float:
     """Return the half-width, in standard errors, of an interval that holds with chance `level`."""
     from scipy.special import ndtri, stdtrit
@@ -135,7 +142,7 @@ class Estimate:
             self.covariance[np.ix_(kept, kept)],
             box_of(unknowns),
             count,
-            np.random.default_rng(seed),
+            seeded(seed),
         )
         return {u.name: row for u, row in zip(unknowns, draws.T, strict=True) if u.run is None}
 

@@ -174,7 +174,7 @@ class Experiment:
         if not (sigma > 0).all():
             problem = f"the standard deviation of '{label}' must be a positive number."
             raise self.table._error(given, rows[np.argmin(sigma > 0)], problem)
-        return sigma * units.scale(own_unit, unit, f"Column '{given}'")
+        return np.asarray(sigma * units.scale(own_unit, unit, f"Column '{given}'"))
 
 
 def by_name(model: Model, values: Mapping[Any, Any] | None) -> Values:

@@ -14,9 +14,9 @@ from phsim.compiler.model import Model, require_model
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
 from phsim.core.progress import counting
 from phsim.core.symbols import number
-from phsim.estimation.estimate import checked_count
+from phsim.estimation.estimate import checked_count, seeded
 from phsim.estimation.experiment import Experiment
-from phsim.estimation.problem import Problem, Tolerances
+from phsim.estimation.problem import Problem
 from phsim.estimation.result import Fit
 from phsim.estimation.search import Array, Minimum, minimize, spread_starts
 from phsim.estimation.uncertainty import information
@@ -44,7 +44,7 @@ def fit(
     executor: Any = None,
     scale_errors: bool | None = None,
     rtol: float = 1e-8,
-    atol: float = 1e-10,
+    atol: float | None = None,
 ) -> Fit:
     """Find the parameters and start values with which a model best repeats measured runs.
 
@@ -71,7 +71,7 @@ def fit(
         Whether the uncertainty follows from the size of the residuals rather than from the
         given ``sigma``. By default it does if they are significantly larger than that.
     rtol, atol
-        The integrator's tolerances.
+        The integrator's tolerances. By default `atol` is 1e-10, or less for very small data.
 
     Raises
     ------
@@ -87,10 +87,12 @@ def fit(
         )
     if starts is not None and checked_count(starts, "starts=") > MAX_STARTS:
         raise ModelError(f"starts= is {starts:,}, but at most {MAX_STARTS:,} are allowed.")
-    tolerances = Tolerances(number(rtol, "rtol"), number(atol, "atol"))
-    problem = Problem(model, runs, {} if parameters is None else parameters, values, tolerances)
+    generator = seeded(seed)
+    absolute = None if atol is None else number(atol, "atol")
+    shared = {} if parameters is None else parameters
+    problem = Problem(model, runs, shared, values, number(rtol, "rtol"), absolute)
     start = problem.first_guess(guess)
-    found = _searches(problem, start, starts, np.random.default_rng(seed), executor)
+    found = _searches(problem, start, starts, generator, executor)
     best = _best(found, problem)
     rivals = [other for other in found if other.converged]
     if problem.has_relative or problem.estimates_sigma:
@@ -126,7 +128,7 @@ def _searches(
 ) -> list[Minimum]:
     found, failure = [], None
     try:
-        with counting("Fitting", None):
+        with counting("Fitting", 1):
             found.append(_search(problem, start))
     except (SolveError, ModelError) as error:
         failure = error

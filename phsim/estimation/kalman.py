@@ -45,6 +45,8 @@ class KalmanFilter:
     reject
         Ignore a measurement that is more than this many standard deviations from what was
         expected.
+    rtol, atol
+        The integrator's tolerances.
 
     Attributes
     ----------
@@ -65,6 +67,8 @@ class KalmanFilter:
         values: Mapping[Any, Any] | None = None,
         start_time: float = 0.0,
         reject: float | None = None,
+        rtol: float = 1e-8,
+        atol: float = 1e-10,
     ) -> None:
         self.model = require_model(model, "KalmanFilter")
         for event in model.flat.events:
@@ -89,6 +93,7 @@ class KalmanFilter:
                 "With nothing uncertain, the filter would ignore every measurement. Give "
                 "uncertainty= or drift= for a state or a parameter."
             )
+        self._rtol, self._atol = rtol, atol
         self._clock = number(start_time, "start_time=")
         given = by_name(model, values)
         case = bind(model, given, self._clock)
@@ -182,7 +187,14 @@ class KalmanFilter:
         if not (np.diff(times) > 0).all():
             return values, covariance
         values = values | coordinates.as_values(coordinates.mean(self.point))
-        run = simulate(self.model, times, values=values, sensitivities=self.names)
+        run = simulate(
+            self.model,
+            times,
+            values=values,
+            rtol=self._rtol,
+            atol=self._atol,
+            sensitivities=self.names,
+        )
         means, slopes = coordinates.observer.read(run)
         covariance = slopes[-1] @ covariance @ slopes[-1].T
         if self._drift.any():

@@ -26,6 +26,7 @@ from phsim.simulation.values import Values, find_settable
 _RELATIVE_FLOOR = 1e-3
 _JUST_BEFORE = 1e-10
 _ROUGH = 1e-5
+_ATOL = 1e-10
 
 
 class Tolerances(NamedTuple):
@@ -104,9 +105,10 @@ class Problem:
         experiments: Sequence[Experiment],
         parameters: Mapping[Any, Any],
         values: Mapping[Any, Any] | None,
-        tolerances: Tolerances,
+        rtol: float,
+        atol: float | None,
     ) -> None:
-        self.model, self.tolerances = model, tolerances
+        self.model = model
         names = [e.name or f"run{count}" for count, e in enumerate(experiments, 1)]
         if len(set(names)) < len(names):
             raise ModelError(f"Experiments need names of their own, but they are {listing(names)}.")
@@ -128,6 +130,9 @@ class Problem:
         self.series = [series for replay in self.replays for series in replay.series]
         self.measured = np.concatenate([series.values for series in self.series])
         self.owner = np.repeat(np.arange(len(self.series)), [len(s.t) for s in self.series])
+        self._largest = np.array([np.abs(series.values).max() or 1.0 for series in self.series])
+        small = _ATOL * min(1.0, float(self._largest.min()))
+        self.tolerances = Tolerances(rtol, small if atol is None else atol)
         kinds = {(e._is_weighted, e._estimates_sigma) for e in experiments}
         if len(kinds) > 1:
             raise ModelError(
@@ -201,7 +206,7 @@ class Problem:
         """Return each measurement's standard deviation, if its true value is `levels`."""
         if not self.is_weighted:
             return np.ones(len(levels))
-        largest = np.array([np.abs(series.values).max() or 1.0 for series in self.series])
+        largest = self._largest
         if self.estimates_sigma:
             return np.asarray(0.05 * largest[self.owner])
         absolute = np.concatenate([series.sigma for series in self.series])

@@ -159,7 +159,7 @@ def _limited_step(slopes: Array, residuals: Array, room: Box, radius: float) -> 
     pull = singular * (left.T @ residuals)
     dampings = math.sqrt(np.linalg.norm(pull) / radius) * np.logspace(0, -10, 241)
     lengths = np.linalg.norm(pull / (singular**2 + dampings[:, None] ** 2), axis=1)
-    damping = dampings[max(np.searchsorted(lengths, radius) - 1, 0)]
+    damping = dampings[max(int(np.searchsorted(lengths, radius)) - 1, 0)]
     near = Box(np.maximum(room.lower, -radius), np.minimum(room.upper, radius))
     return _damped_step(slopes, residuals, near, np.full(len(free), damping))
 

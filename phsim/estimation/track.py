@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -47,7 +48,7 @@ class EstimatedPoint(Point):
     def standard_error(self, quantity: object) -> float:
         """Return the standard deviation of the estimate of any name or expression."""
         gradient = self._linearized(formula_of(self._dynamics, quantity))[1][:, 0]
-        return float(np.sqrt(max(gradient @ self.covariance @ gradient, 0.0)))
+        return math.sqrt(max(float(gradient @ self.covariance @ gradient), 0.0))
 
     def _linearized(self, formula: Formula) -> tuple[Array, Array]:
         """Return a formula's values, and a row of derivatives for each estimated name."""

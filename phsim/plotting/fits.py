@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,7 +33,7 @@ def plot_fit(
     rows, columns = _grid(len(panels))
     figure = new_figure(1.0 + 4.4 * columns, 0.7 + 3.6 * rows, title)
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
-    legend = {}
+    legend: dict[str, Any] = {}
     for index, (label, comparisons) in enumerate(panels.items()):
         row, column = divmod(index, columns)
         upper = figure.add_subplot(grid[2 * row, column])
@@ -49,12 +49,9 @@ def plot_fit(
         handles, names = upper.get_legend_handles_labels()
         legend.update(zip(names, handles, strict=True))
     if legend:
+        count = min(len(legend), 6)
         figure.legend(
-            legend.values(),
-            legend,
-            loc="outside lower center",
-            ncols=min(len(legend), 6),
-            frameon=False,
+            handles=list(legend.values()), loc="outside lower center", ncols=count, frameon=False
         )
     figure.align_ylabels()
     return figure

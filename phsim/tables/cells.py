@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +15,7 @@ from phsim.core.errors import DataError
 
 # Joins a column's cells into one string, which takes a tenth of the memory of a list of them.
 JOINER = "\x1f"
+BARE_NUMBER = re.compile(r"-?\d{1,30}(?:[.,]\d{1,30})?(?:[eE][+-]?\d{1,3})?", re.ASCII)
 Row: TypeAlias = tuple[int, list[str]]
 
 
@@ -69,6 +72,12 @@ class Column:
         start = self.packed.lstrip(JOINER)
         cells = start[:4000].split(JOINER)
         return [cell for cell in (cells[:-1] if len(start) > 4000 else cells) if cell][:50]
+
+    @cached_property
+    def starts_plainly(self) -> bool:
+        """Whether the first cells are bare numbers, which spares a closer look at them."""
+        sample = self.sample()
+        return bool(sample) and all(map(BARE_NUMBER.fullmatch, sample))
 
     def take(self, rows: NDArray[np.intp]) -> Column:
         """Return the column with only these rows, in their order."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from phsim.tables.cells import JOINER, Block, Column, Row, Source, shown
+from phsim.tables.cells import BARE_NUMBER, JOINER, Block, Column, Row, Source, shown
 from phsim.tables.headings import clean, is_date_name, split_heading, time_rank, unit_cell
 from phsim.tables.numbers import is_missing, read_number
 from phsim.tables.stamps import kind_of
@@ -37,6 +37,8 @@ class Heading(NamedTuple):
 
 def is_value(cell: str) -> bool:
     """Return whether a cell is a number, a date or a clock time."""
+    if BARE_NUMBER.fullmatch(cell):
+        return True
     return bool(re.search(r"\d", cell)) and (read_number(cell) or kind_of(cell)) is not None
 
 
@@ -88,7 +90,7 @@ def _find_header(top: list[Row], source: Source, time: Sequence[str]) -> tuple[l
         if start < index:
             count = sum(sum(flags) for flags in itertools.takewhile(any, values[index:]))
             candidates.append((count, -index, start))
-        elif names_time(index - 1, index) and _has_numbered_headings(top, index):
+        elif _has_numbered_headings(top, index) and names_time(index - 1, index):
             return [top[index - 1]], index
     leading = sum(sum(flags) for flags in itertools.takewhile(any, values))
     if candidates and max(candidates)[0] >= leading:
@@ -142,7 +144,7 @@ def _headings(block: list[list[str]], widest: int) -> list[Heading]:
     width = max(len(names[best]), min(widest, len(names[-1])))
     above = names[best - 1] if best and len(names[best - 1]) > 1 else []
     below = names[best + 1] if best + 1 < len(names) and len(names[best + 1]) > 1 else []
-    groups = itertools.accumulate(_padded(above, width), lambda last, cell: cell or last)
+    groups: Iterator[str] = itertools.accumulate(_padded(above, width), _carried)
     rows = (_padded(row, width) for row in (names[best], below, above, units))
     headings = []
     for name, lower, upper, unit, group in zip(*rows, groups, strict=True):
@@ -151,6 +153,10 @@ def _headings(block: list[list[str]], widest: int) -> list[Heading]:
         label = name or lower or upper
         headings.append(Heading(label, stated or None, group if name else ""))
     return headings
+
+
+def _carried(last: str, cell: str) -> str:
+    return cell or last
 
 
 def _merit(cells: list[str], widest: int) -> int:

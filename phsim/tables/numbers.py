@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -87,6 +88,8 @@ def read_number(cell: str) -> Number | None:
 
 def is_numeric(column: Column) -> bool:
     """Return whether a column holds numbers, perhaps with a few faults, rather than text."""
+    if column.starts_plainly:
+        return True
     filled = [cell for cell in column.sample() if not is_missing(cell)]
     if not filled:
         filled = [cell for cell in dict.fromkeys(column.cells()) if not is_missing(cell)][:50]
@@ -96,6 +99,8 @@ def is_numeric(column: Column) -> bool:
 
 def unit_in_cells(column: Column) -> str | None:
     """Return the unit that is typed beside a column's first numbers, if any."""
+    if column.starts_plainly:
+        return None
     numbers = (read_number(cell) for cell in column.sample()[:10])
     return next((number.unit for number in numbers if number and number.unit), None)
 
@@ -188,11 +193,14 @@ class NumberReader:
         if column.source.typed and "," not in column.packed:
             return "."
         marks = {self._decimal} if self._decimal else self._marks_in(column.name)
-        if not marks:
-            marks = set().union(*map(self._marks_in, self._whole))
+        marks = marks or self._marks_in_table
         if not marks and "," not in column.packed:
             return "."
         return next(iter(marks)) if len(marks) == 1 else None
+
+    @cached_property
+    def _marks_in_table(self) -> set[str]:
+        return set().union(*map(self._marks_in, self._whole))
 
     def _marks_in(self, name: str) -> set[str]:
         if name not in self._evidence:

@@ -52,6 +52,8 @@ def kind_of(cell: str) -> Kind | None:
 
 def column_kind(column: Column) -> Kind | None:
     """Return the kind of most of a column's first cells; a stamp at midnight may lack its clock."""
+    if column.starts_plainly:
+        return None
     kinds = [kind_of(cell) for cell in column.sample()]
     if 2 * kinds.count(None) > len(kinds) or not kinds:
         return None

@@ -60,6 +60,7 @@ class Table:
         t, self.time_unit, start = clock.elapsed(time)
         self._order = np.argsort(t, kind="stable")
         self._columns, self._time, self._clock = columns, time, clock
+        self._by_name = {column.name: column for column in columns}
         self.t = t[self._order]
         self.t.flags.writeable = False
         self.start: dt.datetime | None = start
@@ -76,12 +77,12 @@ class Table:
 
     def __contains__(self, name: str) -> bool:
         try:
-            return bool(find_column(self._columns, name))
+            return bool(self._column(name))
         except DataError:
             return False
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        column = find_column(self._columns, name)
+        column = self._column(name)
         if column.name not in self._read and not is_numeric(column):
             return self.text(name)
         return self._numbers(name)
@@ -96,13 +97,13 @@ class Table:
 
     def text(self, column: str) -> NDArray[Any]:
         """Return a column's cells as strings."""
-        cells = find_column(self._columns, column).cells()
+        cells = self._column(column).cells()
         cleaned = {cell: clean(cell) for cell in set(cells)}
         return np.array([cleaned[cell] for cell in cells], dtype=object)[self._order]
 
     def runs(self, column: str) -> dict[str, Table]:
         """Split a long table into one table for each label in `column`."""
-        rows = rows_by_label(find_column(self._columns, column))
+        rows = rows_by_label(self._column(column))
         return {
             label: Table([c.take(kept) for c in self._columns], self._time.take(kept), self._clock)
             for label, kept in rows.items()
@@ -182,8 +183,11 @@ class Table:
         names = sorted(self.columns, key=lambda name: name != self.time_column)
         write_csv(path, [heading(n, self.units[n]) for n in names], [self[n] for n in names])
 
+    def _column(self, name: str) -> Column:
+        return self._by_name.get(str(name)) or find_column(self._columns, name)
+
     def _numbers(self, name: str) -> NDArray[np.float64]:
-        column = find_column(self._columns, name)
+        column = self._column(name)
         if column.name not in self._read:
             values = self._clock.numbers.read(column)[self._order]
             values.flags.writeable = False
@@ -196,7 +200,7 @@ class Table:
         if np.isinf(values).any():
             raise self._error(name, int(np.argmax(np.isinf(values))), "the value is infinite.")
         rows = np.flatnonzero(~np.isnan(values))
-        return rows, values[rows], self.units[find_column(self._columns, name).name]
+        return rows, values[rows], self.units[self._column(name).name]
 
     def _logged(
         self, name: str, scale: float, unit: str | None
@@ -225,7 +229,7 @@ class Table:
         return np.asarray(isotonic_regression(totals).x)
 
     def _error(self, name: str, row: int | np.intp, problem: str) -> DataError:
-        return find_column(self._columns, name).error(int(self._order[row]), problem)
+        return self._column(name).error(int(self._order[row]), problem)
 
 
 def rows_by_label(column: Column) -> dict[str, NDArray[np.intp]]:

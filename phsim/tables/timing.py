@@ -29,6 +29,8 @@ from phsim.tables.stamps import (
 )
 
 HOUR = 3600.0
+# A first clock time before this is as likely to be a duration.
+_EARLIEST_CLOCK = 6 * HOUR
 _SUMMARY = re.compile(
     r"(?i)(?:totals?|summe?|mean|average|median|mittelwert|sd|std ?dev|min|max):?"
 )
@@ -73,7 +75,7 @@ def guess_time(columns: Sequence[Column]) -> Column:
 def with_partner(chosen: Sequence[Column], columns: Sequence[Column]) -> Column:
     """Return the time column, joined to the column of dates or clock times that completes it."""
     own = chosen[0]
-    parts = {column_kind(column): column for column in chosen}
+    parts: dict[str | None, Column] = {column_kind(column): column for column in chosen}
     if len(chosen) == 1 and column_kind(own) in ("date", "clock"):
         wanted = "clock" if "date" in parts else "date"
         others = [column for column in columns if _kind_of_part(column) == wanted]
@@ -217,6 +219,12 @@ class Clock:
         steps = np.diff(seconds)
         if _is_duration(column) or (seconds[0] == 0 and (steps > -DAY / 2).all()):
             return Elapsed((seconds - (start or 0.0)) / HOUR, "h")
+        if start is None and 0 < seconds[0] < _EARLIEST_CLOCK:
+            raise column.error(
+                0,
+                f"{shown(column.cells()[0])} could be a time of day or the time elapsed. Say when "
+                "time is zero with start=; start='0:00' reads these as elapsed.",
+            )
         unclear = np.flatnonzero((steps < 0) & ((steps > -DAY / 2) | (seconds[1:] == seconds[0])))
         if unclear.size:
             row = int(unclear[0]) + 1

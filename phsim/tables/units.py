@@ -80,7 +80,7 @@ def convert(
     ratio, shift = _conversion(from_unit, to_unit, what)
     # Dividing by 60 keeps 30 min exactly half an hour, which multiplying by 1/60 may not.
     scaled = numbers * _tidy(ratio) if ratio >= 1 else numbers / _tidy(1 / ratio)
-    return scaled + _tidy(shift) if shift else scaled
+    return np.asarray(scaled + _tidy(shift) if shift else scaled)
 
 
 def scale(from_unit: str | None, to_unit: str | None, what: str = "The values") -> float:

@@ -124,7 +124,9 @@ def test_parameters_that_act_only_as_a_product_are_named():
     m.equation(ph.der(x), -a * b * x)
     run = experiment(T, 3 * np.exp(-0.4 * T) + 0.01 * noise(3, len(T)))
     with pytest.warns(ph.PhsimWarning) as caught:
-        fit = ph.fit(m.compile(), run, dict.fromkeys(["a", "b", "x", "unused"], (0.01, 10)))
+        fit = ph.fit(
+            m.compile(), run, dict.fromkeys(["a", "b", "x", "unused"], (0.01, 10)), starts=1
+        )
     assert "cannot determine 'a' and 'b' separately" in str(caught[0].message)
     assert "cannot determine 'unused'" in str(caught[1].message)
     assert fit.undetermined == ("a", "b", "unused")
@@ -132,8 +134,8 @@ def test_parameters_that_act_only_as_a_product_are_named():
     assert fit.values["a"] * fit.values["b"] == approx(alone.values["k"], rel=1e-5)
     assert fit.standard_errors["x"] == approx(alone.standard_errors["x"], rel=1e-4)
     assert fit.intervals["a"] == (0.01, 10)
-    profiles = fit.profile("a", "x")
-    assert profiles.unbounded == ["a"] or profiles.intervals["a"][0] < 0.05
+    profiles = fit.profile("a")  # flat, until b reaches its bound of 10
+    assert profiles.intervals["a"] == approx((alone.intervals["k"][0] / 10, 10), rel=0.01)
     with pytest.raises(ph.ModelError, match="do not determine 'a', 'b' and 'unused'"):
         fit.sample(5)
 
@@ -178,16 +180,18 @@ def test_an_optimum_beyond_a_bound_lands_on_it():
     assert "'k' is on its lower bound" in fit.notes[0]
 
 
-@pytest.mark.parametrize("guess", [0.01, 1.1])
-def test_points_where_the_integrator_fails_do_not_end_the_fit(guess):
+def test_points_where_the_model_fails_do_not_end_the_fit():
     m = ph.System("runaway")
     x = m.state("x", 1.0)
-    m.equation(ph.der(x), m.parameter("k", guess) * x**2)  # infinite at t = 1/k
+    m.equation(ph.der(x), m.parameter("k", 0.5) * x**2)  # infinite at t = 1/k
+    m.require(x < 50, "It has run away.")
     t = np.linspace(0.1, 1, 10)
-    fit = ph.fit(m.compile(), experiment(t, 1 / (1 - 0.95 * t)), {"k": (0.01, 1.2)}, starts=2)
-    assert fit.values["k"] == approx(0.95, rel=1e-6)
+    model, run = m.compile(), experiment(t, 1 / (1 - 0.95 * t))
+    assert ph.fit(model, run, {"k": (0, 10)}).values["k"] == approx(0.95, rel=1e-6)
+    rescued = ph.fit(model, run, {"k": (0.01, 1.2)}, guess={"k": 1.1}, starts=2)
+    assert rescued.values["k"] == approx(0.95, rel=1e-6)
     with pytest.raises(ph.SolveError, match="cannot be simulated at the first guess"):
-        ph.fit(m.compile(), experiment(t, t), {"k": (2, 10)}, starts=1)
+        ph.fit(model, run, {"k": (2, 10)}, starts=1)
 
 
 def test_seeded_starts_escape_a_local_minimum():
@@ -208,6 +212,21 @@ def test_the_scale_of_the_unknowns_does_not_matter(size):
     run = experiment(t, 3e5 * np.exp(-0.4 * T))
     fit = ph.fit(decay(k=10 * size, x0=100.0), run, {"k": (0, None), "x": FREE}, starts=1)
     assert fit.values == approx({"k": 0.4 * size, "x": 3e5}, rel=1e-6)
+
+
+def test_very_small_numbers_are_integrated_accurately():
+    run = experiment(T, 3e-11 * np.exp(-0.4 * T))
+    fit = ph.fit(decay(x0=1e-11), run, {"k": (0, None), "x": (0, None)})
+    assert fit.values == approx({"k": 0.4, "x": 3e-11}, rel=1e-5, abs=0)
+
+
+def test_sugar_alone_cannot_tell_the_inoculum_from_the_yield(culture):
+    run = ph.Experiment(
+        {"t": T, "S": true_course(T)[1] + 0.02 * noise(6, len(T))}, {"tank.c.S": "S"}
+    )
+    with pytest.warns(ph.PhsimWarning, match="cannot determine 'Y' and 'tank.c.X' separately"):
+        fit = ph.fit(culture, run, BOUNDS | {"tank.c.X": (0.01, 2)}, starts=1)
+    assert fit.undetermined == ("Y", "tank.c.X")
 
 
 def test_the_time_of_an_event_can_be_fitted_in_a_dae():

@@ -69,6 +69,25 @@ def test_biomass_alone_reveals_sugar_and_growth_rate(culture, tmp_path):
     assert ph.read_table(tmp_path / "track.csv")["mu"].tolist() == track["mu"].tolist()
 
 
+def test_a_controller_holds_a_growth_rate_that_only_the_filter_sees(culture):
+    start = TRUTH | {"tank.c.X": 3.0, "tank.c.S": 0.5}
+    kalman = KalmanFilter(
+        culture,
+        sigma={"tank.c.X": 0.01},
+        uncertainty={"tank.c.X": 0.3, "tank.c.S": 0.2},
+        drift={"tank.c.S": 0.02},
+        values=start | {"tank.c.X": 2.7, "tank.c.S": 0.7},
+    )
+    law = "(0.2 * tank.c.X / Y + 10 * (0.2 - mu)) * tank.volume / (100 - tank.c.S)"
+    controller = ph.control.law(culture, {"F": law}, values=TRUTH).start(0.1, limits={"F": (0, 1)})
+    plant, inputs = start, {"F": 0.0}
+    for t, error in zip(np.arange(1, 41) / 10, 0.01 * noise(2, 40), strict=True):
+        plant = ph.simulate(culture, [t - 0.1, t], values=plant | inputs).final
+        estimate = kalman.step(t, {"tank.c.X": plant["tank.c.X"] + error}, values=inputs)
+        inputs = controller.step(estimate)
+    assert plant["mu"] == approx(0.2, abs=0.005)
+
+
 def test_a_dose_at_the_time_of_a_step_is_given_once(culture):
     options = {"sigma": {"tank.c.S": 1}, "uncertainty": {"tank.c.S": 1}}
     planned = KalmanFilter(culture, **options, values={"bolus": ph.Doses([0, 1], 0.25)})

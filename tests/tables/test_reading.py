@@ -140,6 +140,7 @@ def test_dates_and_clock_times_become_hours(read, times):
 
 def test_durations_keep_their_own_zero(read):
     assert read("time,X\n2:30,1\n26:00,2\n").t.tolist() == [2.5, 26]
+    assert read("time,X\n2:30,1\n3:00,2\n", start="0:00").t.tolist() == [2.5, 3]
     assert read("elapsed,X\n2:30,1\n3:00,2\n").t.tolist() == [2.5, 3]
 
 
@@ -232,6 +233,7 @@ def test_a_row_with_values_but_no_time_is_left_out_with_a_warning(read, last):
         ("a,X\n0,1\n", "no heading says which column is the time"),
         ("time [h],time [min],X\n1,60,1\n", "several columns could be the time"),
         ("time,X\n17:00,1\n08:00,2\n", "line 3.*next day or out of order"),
+        ("time,X\n0:30,1\n1:00,2\n", "line 2.*time of day or the time elapsed"),
         ("date,X\n30.02.2024,1\n", "line 2.*not a date"),
         ("date,X\n2024-03-14 10:00Z,1\n2024-03-14 11:00,1\n", "line 3.*time zone"),
         ("t,X\n" + "1" * 2_100_000, "line 2: the line is longer"),
