@@ -71,6 +71,9 @@ class Tank(Component):
     reference_temperature, gas_constant
         298.15 K and 8.314 J/(mol K) by default. The gas constant enters only potentials and
         entropies, and must be in the model's units for them to be right.
+    settles
+        If constraints tie the contents, as an equilibrium or a shared temperature does, take the
+        starts as they are just before mixing, instead of reporting that they conflict.
     """
 
     def __init__(
@@ -89,8 +92,10 @@ class Tank(Component):
         heat_capacities: BySpecies | None = None,
         reference_temperature: Expression | None = None,
         gas_constant: Expression | None = None,
+        settles: bool = False,
     ) -> None:
         super().__init__(name)
+        self._settles = settles
         starts = by_species(self, "species", species)
         self._units = TankUnits(name, starts, units)
         self._bundle = self.add_bundle("port", host=True)
@@ -133,7 +138,11 @@ class Tank(Component):
                 bounds=NON_NEGATIVE,
             )
             n = self._n[key] = self.state(
-                f"n.{key}", multiply(c, self._volume), unit=units.amount(key), bounds=NON_NEGATIVE
+                f"n.{key}",
+                multiply(c, self._volume),
+                unit=units.amount(key),
+                bounds=NON_NEGATIVE,
+                settles=self._settles,
             )
             self.equation(c, divide(n, self._volume))
             port = self.add_port(f"species.{key}", "chemical", bundle=self._bundle)
@@ -191,7 +200,10 @@ class Tank(Component):
             "temperature", start=start, unit=units.temperature, bounds=NON_NEGATIVE, kept=True
         )
         energy = self._energy = self.state(
-            "energy", properties.energy(volume, self._n, temperature), unit=units.energy
+            "energy",
+            properties.energy(volume, self._n, temperature),
+            unit=units.energy,
+            settles=self._settles,
         )
         self.equation(temperature, properties.temperature(volume, self._n, energy))
         self.require(temperature > 0, "The temperature of '{name}' has fallen to absolute zero.")

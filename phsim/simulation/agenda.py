@@ -7,6 +7,7 @@ import itertools
 import math
 import random
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,6 +44,14 @@ class _Entry:
     triggered: bool = True
 
 
+class _Action(NamedTuple):
+    """An event that acts now, with the values that it assigns and their tangents."""
+
+    event: int
+    values: tuple[Array, Array]
+    shift: Array
+
+
 class Agenda:
     """The events of one run."""
 
@@ -56,6 +65,8 @@ class Agenda:
         self._spent: set[int] = set()
         self._periods: dict[int, tuple[Array, Array]] = {}
         self._was_true: Array | None = None
+        self._causes: dict[int, Array] = {}
+        self._frame: Array = np.zeros(len(state.tangents))
         self.firings: list[Firing] = []
         self.unplanned: list[str] = []
         self.stopped = False
@@ -108,20 +119,29 @@ class Agenda:
         due = self._queue and self._queue[0][0] <= time + SAME_TIME * abs(time)
         return self._queue[0][2].shift if due else None
 
+    def notice(self, shift: Array) -> None:
+        """Note that conditions that have just turned true did so at a time that moves so."""
+        state = self._state
+        if self._was_true is not None:
+            turned = (state.kernel.conditions(state.point) != 0) & ~self._was_true.astype(bool)
+            self._causes = {k: self._causes.get(k, shift) for k in np.flatnonzero(turned).tolist()}
+
+    def _moving(self, shift: Array) -> AbstractContextManager[None]:
+        return self._state.moving(shift - self._frame)
+
     def process(self, shift: Array) -> None:
         """Fire all that is due now, and whatever that triggers in turn.
 
-        `shift` is the derivative of the present time by each parameter.
+        `shift` is the derivative of time, by each parameter, that the tangents follow at present.
         """
-        self.unplanned = []
+        self.unplanned, self._frame = [], shift
         due: list[_Entry] = []
         for _ in range(_MAX_CASCADE + len(self._queue)):
-            self._watch_conditions(due, shift)
+            self._watch_conditions(due)
             self._collect(due)
             if not due:
                 return
             self._execute(self._choose(due))
-            self._state.update_modes()
         names = list(dict.fromkeys(firing.name for firing in self.firings[-50:]))
         raise SolveError(
             f"At t = {self._state.time:g}, the events {listing(names)} trigger each other without "
@@ -130,7 +150,7 @@ class Agenda:
             variable=names[0],
         )
 
-    def _watch_conditions(self, due: list[_Entry], shift: Array) -> None:
+    def _watch_conditions(self, due: list[_Entry]) -> None:
         state = self._state
         conditional = state.kernel.conditional
         if not conditional:
@@ -142,12 +162,12 @@ class Agenda:
             index = conditional[place]
             if holds[place]:
                 self.unplanned.append(self._events[index].name)
-                self._trigger(index, shift)
+                self._trigger(index, self._causes.get(place, self._frame))
             elif not self._events[index].persistent:
                 due[:] = [entry for entry in due if entry.event != index]
                 self._queue = [item for item in self._queue if item[2].event != index]
                 heapq.heapify(self._queue)
-        self._was_true = holds
+        self._was_true, self._causes = holds, {}
 
     def _trigger(self, index: int, shift: Array) -> None:
         event, state = self._events[index], self._state
@@ -156,21 +176,23 @@ class Agenda:
         if event.once:
             self._spent.add(index)
         jump, time = jumps(state.dynamics)[index], state.time
+        values = self._values(index, shift) if event.evaluate == "trigger" else None
         if event.delay is not None:
-            delay, change = state.evaluate(jump.delay)
+            with self._moving(shift):
+                delay, change = state.evaluate(jump.delay)
             if not delay[0] >= 0:
                 raise self._error(
                     f"the delay of the event '{event.name}' is {delay[0]:g}", event.name
                 )
             time, shift = time + float(delay[0]), shift + change[:, 0]
-        values = self._values(index) if event.evaluate == "trigger" else None
         self._push(time, _Entry(index, shift, values))
 
-    def _values(self, index: int) -> tuple[Array, Array]:
+    def _values(self, index: int, shift: Array) -> tuple[Array, Array]:
         """Return what an event would assign now, and the tangents of that."""
         state = self._state
         if (sampler := self._samplers.get(self._events[index].name)) is None:
-            return state.evaluate(jumps(state.dynamics)[index].values)
+            with self._moving(shift):
+                return state.evaluate(jumps(state.dynamics)[index].values)
         values = np.array(sampler(Point(state.dynamics, state.own.copy())), dtype=float)
         return values, np.zeros((0, len(values)))
 
@@ -183,12 +205,12 @@ class Agenda:
                 self._trigger(entry.event, entry.shift)
                 if entry.event in self._periods and entry.event not in self._spent:
                     self._repeat(entry.event, entry.repeat + 1)
-                    if self._periods[entry.event][0][-1] < 1e-9 * abs(now):
+                    if self._periods[entry.event][0][-1] < 100 * SAME_TIME * abs(now):
                         name = self._events[entry.event].name
                         raise self._error(f"the period of the event '{name}' is too short", name)
                 continue
             if entry.values is None and self._events[entry.event].evaluate == "due":
-                entry.values = self._values(entry.event)
+                entry.values = self._values(entry.event, entry.shift)
             due.append(entry)
 
     def _choose(self, due: list[_Entry]) -> list[_Entry]:
@@ -210,26 +232,57 @@ class Agenda:
         state = self._state
         if (impulse := entries[0].impulse) is not None and entries[0].values is not None:
             self.firings.append(Firing(state.time, state.dynamics.flat.by_key[impulse].owner))
-            self._give(impulse, *entries[0].values)
+            self._give(impulse, *entries[0].values, entries[0].shift)
             return
         actions = []
         for entry in entries:
             event = self._events[entry.event]
             self.firings.append(Firing(state.time, event.name))
             self.stopped |= event.stop
-            values = entry.values or self._values(entry.event)
-            actions.append((entry.event, values))
+            values = entry.values or self._values(entry.event, entry.shift)
+            actions.append(_Action(entry.event, values, entry.shift))
         self._assign(actions)
-        for index, (values_now, tangents) in actions:
-            for key, place in jumps(state.dynamics)[index].impulses:
-                self._give(key, values_now[[place]], tangents[:, [place]])
+        for action in actions:
+            for key, place in jumps(state.dynamics)[action.event].impulses:
+                sizes, tangents = self._refreshed(action).values
+                self._give(key, sizes[[place]], tangents[:, [place]], action.shift)
 
-    def _assign(self, actions: list[tuple[int, tuple[Array, Array]]]) -> None:
+    def _refreshed(self, action: _Action) -> _Action:
+        """Update an action's tangents, which a jump before it moves even if the values stay."""
+        if len(action.shift) and self._events[action.event].evaluate == "due":
+            values = self._values(action.event, action.shift)
+            if np.array_equal(values[0], action.values[0]):
+                return action._replace(values=values)
+        return action
+
+    def _assign(self, actions: list[_Action]) -> None:
+        state, changes = self._state, self._changes(actions)
+        hold = not all(self._events[action.event].settles for action in actions)
+        # Events that fall together by chance move apart when a parameter changes.
+        groups: dict[tuple[float, ...], list[_Action]] = {}
+        for action in actions:
+            groups.setdefault(tuple(action.shift.tolist()), []).append(action)
+        for group in groups.values():
+            own = changes if len(groups) == 1 else self._changes(list(map(self._refreshed, group)))
+            if not own:
+                continue
+            _, directions, names = zip(*own.values(), strict=True)
+            numbers = np.array([changes[key][0] for key in own])
+            cause, shift = f"the event '{names[0]}'", group[0].shift
+            with self._moving(shift):
+                state.change(list(own), numbers, np.array(directions).T, hold=hold, cause=cause)
+                state.update_modes()
+            if len(shift):
+                self.notice(shift)
+
+    def _changes(self, actions: list[_Action]) -> dict[str, tuple[float, Array, str]]:
+        """Return the new value of each variable, its tangents, and the event that gives it."""
         state = self._state
         changes: dict[str, tuple[float, Array, str]] = {}
-        for index, values in actions:
+        for index, values, shift in actions:
             name, jump = self._events[index].name, jumps(state.dynamics)[index]
-            new, tangents = jump.outcome(state.own, state.own_tangents, *values)
+            with self._moving(shift):
+                new, tangents = jump.outcome(state.own, state.own_tangents, *values)
             for k, (key, value) in enumerate(zip(jump.keys, new.tolist(), strict=True)):
                 if not math.isfinite(value) and not state.dynamics.flat.keeps_nan:
                     variable = state.dynamics.flat.name_of(key)
@@ -243,15 +296,9 @@ class Agenda:
                         variable,
                     )
                 changes[key] = value, tangents[:, k], name
-        if changes:
-            numbers, directions, names = zip(*changes.values(), strict=True)
-            hold = not all(self._events[index].settles for index, _ in actions)
-            cause = f"the event '{names[0]}'"
-            state.change(
-                list(changes), np.array(numbers), np.array(directions).T, hold=hold, cause=cause
-            )
+        return changes
 
-    def _give(self, impulse: str, size: Array, tangents: Array) -> None:
+    def _give(self, impulse: str, size: Array, tangents: Array, shift: Array) -> None:
         state = self._state
         owner = state.dynamics.flat.by_key[impulse].owner
         if not size[0] >= 0:
@@ -261,7 +308,7 @@ class Agenda:
             if event.impulse is not None and event.impulse.name() == impulse:
                 jump = jumps(state.dynamics)[index]
                 state.point[place], state.tangents[:, place] = size[0], tangents[:, 0]
-                holds, values = jump.checks(state.own), state.evaluate(jump.values)
+                holds, values = jump.checks(state.own), self._values(index, shift)
                 state.point[place], state.tangents[:, place] = 0.0, 0.0
                 if not holds.all():
                     message = event.checks[int(np.argmin(holds != 0))].message.rstrip(".")
@@ -270,7 +317,7 @@ class Agenda:
                         time=state.time,
                         variable=owner,
                     )
-                self._assign([(index, values)])
+                self._assign([_Action(index, values, shift)])
 
     def _error(self, what: str, variable: str) -> SolveError:
         time = self._state.time

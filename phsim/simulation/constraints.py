@@ -14,7 +14,7 @@ from phsim.compiler.elimination import Elimination
 from phsim.compiler.matching import match
 from phsim.compiler.selection import pivots, select
 from phsim.compiler.structure import incidence
-from phsim.compiler.tape import depends, substitute
+from phsim.compiler.tape import depends, keys_in, substitute
 from phsim.compiler.union_find import Groups
 from phsim.compiler.zeros import safe_at_zero
 from phsim.core.errors import SolveError, listing
@@ -22,14 +22,18 @@ from phsim.core.symbols import column, split_key
 from phsim.simulation.algebraic import algebraic
 from phsim.simulation.formula import Array, Formula, MatrixFormula
 from phsim.simulation.newton import factorize, guesses, newton
+from phsim.simulation.relaxation import Relaxation
 
 # A linear combination of the lower variables, by position, that is to keep its value.
 Condition: TypeAlias = dict[int, float]
 
 
 def agree(a: Array, b: Array) -> Array:
-    """Tell where two given values are the same, to the precision that people type."""
-    return np.asarray(np.isclose(a, b, rtol=1e-6, atol=1e-9, equal_nan=True))
+    """Tell where given values are the same, to the precision that people type."""
+    both = np.abs(np.concatenate([a, b]))
+    largest = float(both[np.isfinite(both)].max(initial=0.0))
+    noise = min(max(1e-12 * largest, 1e-15), 1e-9)
+    return np.asarray(np.isclose(a, b, rtol=1e-6, atol=noise, equal_nan=True))
 
 
 class Projection(NamedTuple):
@@ -56,11 +60,23 @@ class Constraints:
         residuals = safe_at_zero(reduction.constraints)
         self.residual = Formula(residuals, self._arguments)
         self._jacobian = MatrixFormula(ca.jacobian(residuals, self.lower), self._arguments)
-        self.tied: list[int] = np.unique(self._jacobian.columns).tolist()
+        self._constrained: list[int] = np.unique(self._jacobian.columns).tolist()
+        # An impulse also moves what no constraint holds, such as the product of a fast reaction.
+        self.tied = sorted({*self._constrained, *self._impulse[1]})
+        self._relaxation = Relaxation(dynamics, self.keys)
 
     def arguments(self, point: Array, values: Array) -> Array:
         """Return what the constraints are evaluated on."""
         return np.concatenate([point[self._rest], values])
+
+    def gradients(self, point: Array, values: Array) -> Array:
+        """Return the derivative of each constraint by each lower variable."""
+        return self._jacobian.dense(self.arguments(point, values))
+
+    @property
+    def computed(self) -> list[int]:
+        """The tied variables that the declared equations do not differentiate."""
+        return self._by_name[1]
 
     def write(self, point: Array, values: Array) -> None:
         """Copy lower values into the states and algebraic unknowns of `point`."""
@@ -82,7 +98,7 @@ class Constraints:
         free[list(held)] = False
         movable = free & np.isin(np.arange(len(target)), self.tied)
         best = None
-        for attempt, guess in enumerate(guesses(target, movable)):
+        for attempt, guess in enumerate(guesses(self._relaxation.rest(point, target), movable)):
             if (found := self._project_from(point, target, guess, held)) is not None:
                 if not found.moved:
                     return found
@@ -166,7 +182,15 @@ class Constraints:
         structure = self._dynamics.reduction.structure
         orders = dict(zip(structure.unknowns, structure.orders, strict=True))
         groups: tuple[list[int], list[int]] = ([], [])
-        for j in sorted(self.tied, key=lambda j: structure.flat.name_of(self.keys[j])):
+
+        def rank(j: int) -> tuple[int, str]:
+            # A conflict is put down to a temperature or a concentration, rather than the volume.
+            variable = structure.flat.by_key.get(self.keys[j])
+            start = variable.value if variable else None
+            sources = len(keys_in(start)) if isinstance(start, ca.SX) else 0
+            return sources, structure.flat.name_of(self.keys[j])
+
+        for j in sorted(self.tied, key=rank):
             base, order = split_key(self.keys[j])
             groups[order >= orders[base]].append(j)
         return groups
@@ -232,7 +256,7 @@ class Constraints:
 
     @cached_property
     def _has_choice(self) -> bool:
-        return len(self.tied) > self.residual.size
+        return len(self._constrained) > self.residual.size
 
     @cached_property
     def _leading(self) -> MatrixFormula:

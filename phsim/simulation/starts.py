@@ -245,8 +245,9 @@ class StartPlan:
         if not doubtful:
             return
         actual = start_plan(start.dynamics).actual(start.point)
+        same = agree(actual, start.slots)
         for k in doubtful:
-            if not agree(actual[k], start.slots[k]):
+            if not same[k]:
                 reduced = self.dynamics.expand(self.slots[k].symbol)
                 sources = [self.index.get(split_key(key)[0]) for key in keys_in(reduced)]
                 rivals = [j for j in sources if j is not None and self.slots[j].kind == "state"]

@@ -13,6 +13,7 @@ import casadi as ca
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.tape import Rule, Tape, depends
 from phsim.core.symbols import column
+from phsim.simulation.constraints import constraints
 
 
 class Margin(NamedTuple):
@@ -31,6 +32,9 @@ class Switches:
     ----------
     frozen
         The expressions in terms of the modes.
+    lower, binding
+        If the constraints hold switches, the variables that could be states in terms of the
+        modes, and the modes among them. A switch there makes those variables jump.
     modes, literals
         A symbol for each mode, and its value given the modes before it.
     equalities
@@ -61,7 +65,14 @@ class Switches:
             rules[ca.OP_FABS] = lambda a: self._kink(-a, a, larger=True)
             rules[ca.OP_FMAX] = lambda a, b: self._kink(a, b, larger=True)
             rules[ca.OP_FMIN] = lambda a, b: self._kink(a, b, larger=False)
-        self.frozen = Tape(expressions).rewrite(rules)
+        tied = constraints(dynamics)
+        lower = dynamics.expand(tied.lower) if tied else ca.SX(0, 1)
+        frozen = Tape(ca.vertcat(expressions, lower)).rewrite(rules)
+        self.frozen, self.lower = ca.vertsplit(frozen, [0, expressions.numel(), frozen.numel()])
+        self.binding: list[int] = []
+        if tied and self.modes:
+            held = ca.which_depends(self.lower, column(self.modes), 1, False)
+            self.binding = [k for k, flag in enumerate(held) if flag]
 
     def _new_mode(self, literal: ca.SX) -> ca.SX:
         self.modes.append(ca.SX.sym(f"mode{len(self.modes)}"))
@@ -99,6 +110,10 @@ class Switches:
             return None
         ordered = self._compare(a, b)
         return ca.if_else(ordered, b, a) if larger else ca.if_else(ordered, a, b)
+
+    def watch_sign(self, value: ca.SX) -> None:
+        """Stop wherever `value` changes its sign."""
+        self._compare(ca.SX(0), value)
 
     def monitor(self, pivot: ca.SX) -> int:
         """Stop whenever `pivot` has halved since the last stop; a mode of zero turns that off."""
