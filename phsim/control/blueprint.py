@@ -51,6 +51,12 @@ class Blueprint(NamedTuple):
             *(v.value for v in self.variables if isinstance(v.value, ca.SX)),
         ]
 
+    def spectators(self) -> list[str]:
+        """Return the sensors that only outputs read, such as a storage function."""
+        shown = set(keys_in(column(output.expression for output in self.outputs)))
+        shown -= set(keys_in(column(self.expressions()[len(self.outputs) :])))
+        return [name for name, symbol in self.sensors.items() if symbol.name() in shown]
+
     def rewritten(self, change: Callable[[ca.SX], ca.SX]) -> Blueprint:
         """Return this with `change` applied to all expressions at once, which keeps them shared."""
         new = iter(entries(change(column(self.expressions()))))

@@ -164,7 +164,8 @@ class Comparison:
             settled = np.append(run.t, math.inf)[outside[-1] + 1 if outside.size else 0] - run.t[0]
             scores += [np.diff(run.t) @ (size[1:] + size[:-1]) / 2, size.max(), error[-1], settled]
         for name in self._inputs:
-            values = run._curve(name)[1]
+            t, values = run._curve(name)
+            values = np.append(run[name][0], values[t > run.t[0]])  # from the first sample on
             scores += [values.min(), values.max(), np.abs(np.diff(values)).sum()]
         return dict(zip(self.columns, map(float, scores), strict=True))
 
@@ -208,13 +209,10 @@ class Comparison:
         for shown, target in (*self._targets, *((q, None) for q in (*quantities, *self._inputs))):
             first = not panels
             curves = [
-                Curve(
-                    *runs[name]._curve(shown),
-                    name + " (failed)" * (name in self.failures) if first else None,
-                    colour=k,
-                )
+                Curve(t, y, (name + " (failed)" * (name in self.failures)) * first, colour=k)
                 for k, name in enumerate(self._names)
                 if name in runs
+                for t, y in [runs[name]._curve(shown)]
             ]
             if target is not None:
                 wanted = _wanted(longest, target)

@@ -50,10 +50,11 @@ class Controller:
         self._time_unit = time_unit
         own = blueprint.variables
         self.inputs = tuple(blueprint.laws)
-        self.measurements = tuple(blueprint.sensors)
+        spare = blueprint.spectators()
+        self.measurements = tuple(name for name in blueprint.sensors if name not in spare)
         self.states = tuple(v.name for v in own if v.kind == "state")
-        self.parameters = {v.name: v.value for v in own if v.kind == "parameter"}
-        self.setpoints = {v.name: v.value for v in own if v.kind == "input"}
+        self.parameters: dict[str, Any] = {v.name: v.value for v in own if v.kind == "parameter"}
+        self.setpoints: dict[str, Any] = {v.name: v.value for v in own if v.kind == "input"}
         vars(self).update(facts)
 
     def __getstate__(self) -> tuple[int, bytes, str]:
@@ -86,7 +87,7 @@ class Controller:
         lines += [f"{name} solves 0 = {write(root)}" for name, root in blueprint.roots.items()]
         for v in blueprint.variables:
             if v.kind in ("state", "discrete"):
-                start = write(ca.SX(v.value))
+                start = write(ca.SX(0.0 if v.value is None else v.value))
                 lines.append(
                     f"der({v.name}) = {write(blueprint.rates[v.name])}, starting at {start}"
                     if v.kind == "state"

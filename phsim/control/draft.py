@@ -210,7 +210,7 @@ class Draft:
         plan = start_plan(dynamics)
         # An amount is a concentration times a volume, and so on: sensors show the latter.
         through = {
-            target: sign * ca.SX(plan.slots[k].value)
+            target: sign * plan.initial(k)
             for k in plan.formulas
             if plan.handles_of(k)
             for target, sign in {(plan.keys[k], 1), plan.targets[k]}
@@ -239,7 +239,7 @@ class Draft:
     @overload
     def finish(self, laws: Mapping[Any, Expression], kind: type[Kind], **facts: Any) -> Kind: ...
 
-    def finish(  # type: ignore[misc]
+    def finish(
         self, laws: Mapping[Any, Expression], kind: type[Controller] = Controller, **facts: Any
     ) -> Controller:
         """Return the controller that sets each input by its law.

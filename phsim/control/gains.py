@@ -107,7 +107,9 @@ def placed_gain(a: Array, b: Array, poles: Any) -> Array:
             return np.asarray(gain / strengths[:, None] / scales * speed, dtype=float)
         mix = random.normal(size=b.shape[1])
         first = min(attempt, 1) * random.normal(size=b.T.shape)
-        gain = first + np.outer(mix, _ackermann(a - b @ first, b @ mix, wanted.real))
+        gain = first + np.outer(
+            mix, _ackermann(a - b @ first, b @ mix, np.array(wanted.real, float))
+        )
     raise SolveError(
         "These poles cannot be placed accurately, as the pair is barely controllable or has too "
         "many states for its inputs. Use lqr."

@@ -154,7 +154,7 @@ def _flat_output(draft: Draft, system: ControlSystem) -> Any:
     weights /= weights[np.argmax(np.abs(weights))]
     used = np.flatnonzero(weights).tolist()
     states = entries(system.in_model(system.x))
-    output = total(float(weights[k]) * states[k] for k in used)
+    output: Any = total(float(weights[k]) * states[k] for k in used)
     output = system.states[used[0]] if len(used) == 1 else output
     if len(_derivatives(draft, system, output)) - 1 < size:
         raise ModelError(

@@ -133,7 +133,7 @@ class Prediction:
         length = goal.period / elements
         times = length * (np.arange(elements)[:, None] + POINTS).ravel()
         points = [self._model(t + at, x[:, j], z[:, j], u, given) for j, at in enumerate(times)]
-        ode, alg, y, limited = map(ca.hcat, zip(*points, strict=True))
+        ode, alg, y, limited = (ca.SX(ca.hcat(list(part))) for part in zip(*points, strict=True))
         gaps = []
         for k in range(0, count * elements, count):
             start, part = x[:, k - 1] if k else first, slice(k, k + count)

@@ -63,7 +63,7 @@ class _Program:
     ) -> None:
         self._prediction, self._goal, self._ranges = prediction, prediction.goal, ranges
         goal, count = self._goal, self._goal.horizon
-        self._edges = goal.period * np.arange(count + 1)
+        self._edges: Array = goal.period * np.arange(count + 1)
         fractions = (np.arange(elements)[:, None] + POINTS).ravel() / elements
         self._points = self._edges[:-1, None] + goal.period * fractions
         self._last: tuple[float, Solution] | None = None
@@ -77,11 +77,13 @@ class _Program:
         program = Program(1e-2 * misses[misses > 0].min())
         self._first = program.variables(self._start(outlook), scale=self._sizes)
         self._before = program.variables(u[0], scale=goal.spans)
-        self._u = program.variables(u, *ranges, goal.spans)
+        self._u = program.variables(u, ranges[0], ranges[1], goal.spans)
         room = _ROOM * self._sizes * [[-1.0], [1.0]]
-        self._x = program.variables(x, *(prediction.ranges(prediction.states) + room), self._sizes)
+        lower, upper = prediction.ranges(prediction.states) + room
+        self._x = program.variables(x, lower, upper, self._sizes)
         z_sizes = _sizes(z.reshape(x[..., 0].size, -1))
-        self._z = program.variables(z, *prediction.ranges(prediction.unknowns), z_sizes)
+        lower, upper = prediction.ranges(prediction.unknowns)
+        self._z = program.variables(z, lower, upper, z_sizes)
         previous = np.vstack([self._before, self._u[:-1]])
 
         bounds = np.array([limit.bound for limit in goal.limits])

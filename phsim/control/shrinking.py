@@ -28,15 +28,17 @@ from phsim.core.symbols import Bounds, is_number, time
 from phsim.optimization.clock import Clock, OutOfTime
 from phsim.optimization.control import MOST_PIECES, Control
 from phsim.optimization.guess import first_trials, simple_plan, try_plan
+from phsim.optimization.plan import Plan
 from phsim.optimization.problem import Problem
 from phsim.optimization.reading import read_problem
 from phsim.optimization.search import Search
 from phsim.optimization.settings import Settings
-from phsim.optimization.solving import Attempt, solve_finely
+from phsim.optimization.solving import solve_finely
 from phsim.optimization.strategy import Options, find_plan
 from phsim.simulation.formula import Array
 
 _TOLERANCE = 1e-3
+_FEASIBLE = 1e-5
 # A soft limit may be broken by this many times its size.
 _MOST_SLACK = 1e3
 
@@ -152,6 +154,13 @@ class Remainder(NamedTuple):
         return np.asarray(now + self.period * np.round(samples))
 
 
+class _Found(NamedTuple):
+    """A plan, with its simulated cost."""
+
+    plan: Plan
+    cost: float
+
+
 class _Replanner:
     """Plans on a copy of the model in which each limit has a slack that is paid for."""
 
@@ -172,32 +181,32 @@ class _Replanner:
         if now > goal.final_time - 1e-6 * goal.period:
             off = {k: Profile([now], [clip(0.0, *pair)]) for k, pair in self._limits.items()}
             return self._forecast._replace(plan=off) if self._forecast else Forecast(off, 0.0, 0.0)
-        clock, attempt = Clock(goal.time_limit), None
+        clock, found = Clock(goal.time_limit), None
         # Plans that are only tried may overflow or trip the model's advisory checks.
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", PhsimWarning)
             if self._forecast is None:
                 with contextlib.suppress(SolveError):
-                    attempt = self._cold(self._problem(outlook, soft=False), clock)
-                self._size = self._objective_size(outlook, attempt)
-            if attempt is None:
+                    found = self._cold(self._problem(outlook, soft=False), clock)
+                self._size = self._objective_size(outlook, found)
+            if found is None:
                 problem = self._problem(outlook, soft=True)
-                attempt = self._warm(problem, clock) or self._cold(problem, clock)
-        plan, count = attempt.plan, len(goal.controls)
+                found = self._warm(problem, clock) or self._cold(problem, clock)
+        plan, count = found.plan, len(goal.controls)
         steps = [Profile(course.edges[:-1], course.values) for course in plan.courses]
         slacks = [*(course.values.max() for course in plan.courses[count:]), *plan.decisions]
         paid = sum(c.values @ np.diff(c.edges) for c in plan.courses[count:]) / goal.period
         paid += plan.decisions.sum()
         self._forecast = Forecast(
             dict(zip(goal.controls, steps[:count], strict=True)),
-            float(goal.sense * (attempt.cost - outlook.own["penalty"] * self._size * paid)),
+            float(goal.sense * (found.cost - outlook.own["penalty"] * self._size * paid)),
             float(max(slacks)) if max(slacks, default=0.0) > 1e-6 else 0.0,
         )
         return self._forecast
 
-    def _objective_size(self, outlook: Outlook, attempt: Attempt | None) -> float:
-        if attempt is not None:
-            return abs(attempt.cost) or 1.0
+    def _objective_size(self, outlook: Outlook, found: _Found | None) -> float:
+        if found is not None:
+            return abs(found.cost) or 1.0
         trials = first_trials(self._problem(outlook, soft=False), Clock()).ranked()
         return max(abs(trial.estimate.cost) for trial in trials) or 1.0
 
@@ -236,7 +245,7 @@ class _Replanner:
             start_time=now,
         )
 
-    def _warm(self, problem: Problem, clock: Clock) -> Attempt | None:
+    def _warm(self, problem: Problem, clock: Clock) -> _Found | None:
         """Improve on the rest of the last plan; None if that leads nowhere."""
         if self._forecast is None:
             return None
@@ -258,13 +267,19 @@ class _Replanner:
             search = Search(problem, trials, _TOLERANCE, clock)
             scales = search.scaler.scales(trial.estimate)
             settings = Settings(scales, search.ranges, 1e-3, smoothness=3e-6, keep_jumps=True)
-            best = solve_finely(problem, trial.estimate, settings, clock, barrier=1e-3)
+            # A small barrier stays near a plan that still holds; a larger one can mend it.
+            holds = search.violation(trial.excess) < _FEASIBLE
+            best = solve_finely(problem, trial.estimate, settings, clock, 1e-6 if holds else 1e-3)
             if best.usable:
                 search.polish(best)
                 best = search.best or best
-                if best.finished and search.violation(best.excess) < 1e-5:
-                    return best
+                if best.finished and search.violation(best.excess) < _FEASIBLE:
+                    # There are local optima, and the new one may be the worse.
+                    if holds and trial.estimate.cost < best.cost:
+                        return _Found(trial.estimate.plan, trial.estimate.cost)
+                    return _Found(best.plan, best.cost)
         return None
 
-    def _cold(self, problem: Problem, clock: Clock) -> Attempt:
-        return find_plan(problem, Options(_TOLERANCE), clock).attempt
+    def _cold(self, problem: Problem, clock: Clock) -> _Found:
+        best = find_plan(problem, Options(_TOLERANCE), clock).attempt
+        return _Found(best.plan, best.cost)

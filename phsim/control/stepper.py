@@ -8,6 +8,7 @@ from typing import Any
 
 from phsim.compiler.flatten import flatten
 from phsim.compiler.pipeline import compile_flat
+from phsim.compiler.tape import keys_in
 from phsim.control.blueprint import Blueprint, added, open_range
 from phsim.core.errors import ModelError, SolveError, listing
 from phsim.core.maths import clip
@@ -30,6 +31,7 @@ class Bench:
     def __init__(self, blueprint: Blueprint, time_unit: str | None) -> None:
         system = System("controller", time_unit=time_unit)
         self.sensors = {name: f"sensor{k}" for k, name in enumerate(blueprint.sensors)}
+        self.spectators = blueprint.spectators()
         self.applied = {name: f"applied{k}" for k, name in enumerate(blueprint.laws)}
         signals = {s.name(): system.input(self.sensors[k]) for k, s in blueprint.sensors.items()}
         signals |= {s.name(): system.input(self.applied[k]) for k, s in blueprint.applied.items()}
@@ -40,6 +42,11 @@ class Bench:
         wired = blueprint.wired(signals)
         demands = tuple(Output(f"demand.{name}", law) for name, law in wired.laws.items())
         wired = wired._replace(outputs=wired.outputs + demands)
+        self.reads = {
+            output.name: [k for k, s in blueprint.sensors.items() if s.name() in used]
+            for output in blueprint.outputs
+            if (used := keys_in(output.expression))
+        }
         self.model = compile_flat(added(flatten(system), wired, "controller"))
         self.memory = [
             PREFIX + v.name for v in blueprint.variables if v.kind in ("state", "discrete")
@@ -102,6 +109,7 @@ class Stepper:
             finite = (clip(side, -_HUGE, _HUGE) for side in open_range(limits[name]))
             self._values |= dict(zip(sides, finite, strict=True))
         self._point: Point | None = None
+        self._unseen: list[str] = []
         self.time: float | None = None
 
     def __repr__(self) -> str:
@@ -111,7 +119,10 @@ class Stepper:
     def __getitem__(self, name: str) -> float:
         if self._point is None:
             raise ModelError(f"'{name}' has no value before the first step.")
-        return self._point[PREFIX + name.removeprefix(PREFIX)]
+        short = name.removeprefix(PREFIX)
+        if missing := [k for k in self._bench.reads.get(short, ()) if k in self._unseen]:
+            raise ModelError(f"'{short}' needs {listing(missing)} among a step's measurements.")
+        return self._point[PREFIX + short]
 
     def step(
         self, measurements: Any, *, time: float | None = None, values: Any = None
@@ -128,7 +139,9 @@ class Stepper:
             New set-points or parameters, which hold from now on.
         """
         bench = self._bench
-        readings = read_measurements(measurements, list(bench.sensors))
+        seen = measurements if isinstance(measurements, Mapping) else {}
+        unseen = [name for name in bench.spectators if name not in seen]
+        readings = read_measurements(measurements, [k for k in bench.sensors if k not in unseen])
         now = next_time(time, self.time, self._period)
         given = dict(self._values)
         if self.time is not None and now > self.time and bench.model.states:
@@ -148,5 +161,5 @@ class Stepper:
                 )
             inputs[name] = given[bench.applied[name]] = clip(demand, *limits)
         self._values = given | {name: point[name] for name in bench.memory}
-        self._point, self.time = point, now
+        self._point, self.time, self._unseen = point, now, unseen
         return inputs

@@ -134,6 +134,10 @@ def _declare(draft: Draft, kind: str, given: Any, defaults: dict[str, float]) ->
 
 def whole(value: Any, what: str, most: int) -> int:
     """Return a count, which must lie between one and `most`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 1 <= value <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not 1 <= int(value) <= most
+    ):
         raise ModelError(f"{what} must be a whole number from 1 to {most}, not {value!r}.")
     return int(value)

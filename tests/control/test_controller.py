@@ -6,7 +6,7 @@ import pytest
 
 import phsim as ph
 from phsim import control
-from tests.control.plants import catalogue, culture, lag, monod, near
+from tests.control.plants import catalogue, culture, lag, monod, near, pendulum
 
 
 def pi():
@@ -183,3 +183,50 @@ def test_a_plant_that_does_not_fit_is_refused():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ph.ModelError, match=message):
         call()
+
+
+def test_what_only_the_storage_function_reads_need_not_be_measured():
+    controller = control.law(pendulum(), {"torque": "-speed"}, storage="speed^2 + angle^2")
+    assert controller.measurements == ("speed",)
+    stepper = controller.start(0.1)
+    assert stepper.step({"speed": 2}) == {"torque": -2}
+    with pytest.raises(ph.ModelError, match="'storage' needs 'angle'"):
+        stepper["storage"]
+    stepper.step({"speed": 2, "angle": 1})
+    assert stepper["storage"] == 5
+
+
+def test_a_written_law_shapes_the_availability_of_the_van_der_vusse_reactor():
+    plant = catalogue("van-der-vusse")
+    a, b, temperature = (plant[f"tank.{name}"] for name in ("c.A", "c.B", "temperature"))
+    flow = ph.maximum(0, 26.70438 - 2 * ((5 - a) * (a - 1.531967) - b * (b - 1)))
+    released = plant["(r1.heat + r2.heat + r3.heat) / tank.volume"]
+    heat = -released - 0.9342 * 3.01 * ((403.15 - temperature) * flow + 50 * (temperature - 407.15))
+    loop = control.law(plant, {"D": flow, "Q": heat}).close(plant)
+    cold = {"tank.c.A": 0, "tank.c.B": 0, "tank.temperature": 390}
+    for values, time, expected in [
+        ({}, 0.002, [1.310403, 0.8882565, 407.15]),
+        ({}, 0.02, [1.503224, 0.9328466, 407.15]),
+        ({}, 0.1, [1.531927, 0.9997084, 407.15]),
+        (cold, 0.02, [1.632591, 0.4374615, 400.84087]),
+        (cold, 0.1, [1.541187, 1.007625, 407.03444]),
+    ]:
+        final = ph.simulate(loop, [0, time], values=values).final
+        assert [final[a], final[b], final[temperature]] == near(expected)
+
+
+def test_a_kalman_estimate_stands_in_for_what_is_not_measured():
+    plant = pendulum()
+    stepper = control.lqr(plant, {"angle": math.pi}, Q=[10, 1]).start(0.05)
+    observer = ph.estimation.KalmanFilter(
+        plant,
+        sigma={"angle": 0.01},
+        uncertainty={"angle": 0.5, "speed": 0.5},
+        drift={"speed": 0.1},
+        values={"angle": math.pi},
+    )
+    true, inputs = ph.simulate(plant, [0], values={"angle": 3, "speed": 0.2}).final, {}
+    for now in 0.05 * np.arange(80):
+        inputs = stepper.step(observer.step(now, {"angle": true["angle"]}, values=inputs))
+        true = ph.simulate(plant, [now, now + 0.05], values=true | inputs).final
+    assert true["angle"] == near(math.pi, 1e-4)

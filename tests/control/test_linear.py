@@ -133,3 +133,17 @@ def test_unreachable_set_points_are_refused():
 def test_bad_options_are_refused(design, options, message):
     with pytest.raises(ph.ModelError, match=message):
         design(pendulum(), UPRIGHT, **options)
+
+
+@pytest.mark.parametrize(
+    ("design", "options", "edge"),
+    [
+        (control.place, {"poles": [-1, -2]}, -0.0286),
+        (control.lqr, {"Q": 1}, -0.0410),
+        (control.lqr, {"Q": 10}, -0.0483),
+    ],
+)
+def test_the_loss_of_biomass_that_each_loop_survives(design, options, edge):
+    controller = fermenter(design, **options)
+    assert recovery(controller, 100, 0.99 * edge)["tank.c.X"] == near(4.890669)
+    assert recovery(controller, 100, 1.01 * edge)["tank.c.X"] < 1e-3

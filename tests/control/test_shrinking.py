@@ -93,3 +93,14 @@ def test_running_out_of_time_falls_back():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ph.ModelError, match=message):
         filling(**options)
+
+
+def test_on_its_own_model_planning_again_never_loses_what_was_planned():
+    plant = catalogue("ethanol")  # it has local optima that lie close together
+    problem = {"controls": {"F": (0, 12)}, "terminal": {"tank.volume": (None, 200)}}
+    controller = control.shrinking_mpc(
+        plant, maximize="tank.n.P", final_time=54, sample_time=9, **problem
+    )
+    run = ph.simulate(controller.close(plant), 54)
+    assert run.final["tank.n.P"] > run["controller.cost"][0] * (1 - 1e-5)
+    assert run.final["tank.volume"] == near(200)
