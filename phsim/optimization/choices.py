@@ -34,6 +34,13 @@ def _roughness() -> Block:
     return Block(v, ca.SX(0, 1), (v[1] - v[0]) ** 2)
 
 
+@functools.cache
+def _distance() -> Block:
+    """The square of the difference between a value and its guess."""
+    value, guess = ca.SX.sym("value"), ca.SX.sym("guess")
+    return Block(value, guess, (value - guess) ** 2)
+
+
 def value_range(control: Lever, edges: Floats) -> tuple[Floats, Floats]:
     """Return the bounds of each value of a course with these edges."""
     times = edges[1:] if control.shape == "step" else edges
@@ -68,6 +75,7 @@ class Choices:
             [decision.upper for decision in problem.decisions],
             settings.scales.decisions,
         )
+        self._tether(self.decisions, plan.decisions, settings.scales.decisions)
         self._add_times(plan)
         self._tie_breaks()
         self.values: list[Indices] = []
@@ -132,7 +140,7 @@ class Choices:
             np.column_stack(np.broadcast_arrays(stretches, times[first], times[last])),
             (lengths / lengths.sum())[:, None],
             np.column_stack(np.broadcast_arrays(rows, OBJECTIVE)),
-            [1.0, settings.evenness * settings.scales.cost],
+            [1.0, (settings.evenness + settings.tether / len(times)) * settings.scales.cost],
         )
 
     def _tie_breaks(self) -> None:
@@ -167,6 +175,7 @@ class Choices:
             scale = 1.0
         values = program.variables(guess, lower, upper, scale)
         self.values.append(values)
+        self._tether(values, guess, np.maximum(np.abs(guess), 0.1 * np.abs(guess).mean()) + 1e-3 * scale)
         self.ramps.append(self._limit_ramp(control, values, self.times[switches], scale))
         if settings.smoothness and control.shape != "exponential":
             # Wiggles are penalised in full, but the jumps between arcs hardly at all.
@@ -183,6 +192,13 @@ class Choices:
         if control.shape == "exponential" and control.start is not None:
             last[piece == 0] = 0
         return np.column_stack([values[piece], values[last], ends[piece], ends[piece + 1]])
+
+    def _tether(self, variables: Indices, guess: Floats, sizes: Floats) -> None:
+        if self._settings.tether and len(variables):
+            weights = self._settings.tether * self._settings.scales.cost / len(variables) / sizes**2
+            self._program.add_block(
+                _distance(), variables[:, None], guess[:, None], OBJECTIVE, weights[:, None]
+            )
 
     def _limit_ramp(self, control: Lever, values: Indices, times: Indices, scale: float) -> Indices:
         if control.ramp is None:

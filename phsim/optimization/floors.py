@@ -34,6 +34,7 @@ def natural_ranges(problem: Problem, estimates: Sequence[Estimate]) -> Floats:
     random = np.random.default_rng(0)
     picks = random.integers(along.t.size, size=_SAMPLES)
     seen = Arguments(*(array[:, picks] for array in along))
+    seen = seen._replace(x=np.maximum(seen.x, declared[:, None]))
     lower, upper = np.reshape([(c.lower, c.upper) for c in problem.controls], (-1, 2)).T[..., None]
     extreme = np.where(random.random(seen.u.shape) < 0.5, lower, upper)
     u = np.where(np.isfinite(extreme), extreme, seen.u)
@@ -41,7 +42,7 @@ def natural_ranges(problem: Problem, estimates: Sequence[Estimate]) -> Floats:
     x = np.abs(np.where(random.random(_SAMPLES) < 0.5, seen.x, mixed)) + 1e-9 * sizes
     signs = np.where(random.random(x.shape) < 0.5, -1.0, 1.0)
 
-    positive = (along.x >= -1e-6 * sizes - 1e-12).all(axis=1)
+    positive = (along.x >= -1e-6 * sizes - 1e-12).all(axis=1) | (declared == 0)
     while True:
         drawn = seen._replace(x=np.where((positive | (declared >= 0))[:, None], x, x * signs), u=u)
         rates = {k: _rate_at_zero(plant, drawn, k) for k in np.flatnonzero(positive).tolist()}
@@ -73,6 +74,8 @@ def _safe_depth(plant: Plant, seen: Arguments, index: int, size: float) -> float
     outputs = np.vstack([part.full() for part in plant.rates(*at) if part.numel()])
     values = outputs.reshape(len(outputs), len(depths), -1)
     changes = np.abs(values[:, 1:] - values[:, :1])
+    # A kink may bend one sample's line, but only by as much as the others change anyway.
     noise = 1e-12 * np.abs(values[:, :1]).max(axis=2, keepdims=True)
+    noise = noise + 2 * changes[:, :-1].max(axis=2, keepdims=True)
     straight = (changes[:, 1:] <= 1.4 * 4 * changes[:, :-1] + noise).all(axis=(0, 2))
     return float(depths[np.argmin(np.append(straight, False))])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,9 @@ from phsim.optimization.choices import value_range
 from phsim.optimization.clock import Clock
 from phsim.optimization.mesh import build_mesh, even_edges, set_times, split, window_of, windows
 from phsim.optimization.nlp import Floats
-from phsim.optimization.plan import Course, Estimate, Plan, Trace
+from phsim.optimization.plan import Course, Estimate, Plan
 from phsim.optimization.problem import Lever, Problem
-from phsim.optimization.replay import Verdict, judge, run_plan, with_left_limits, worst_excess
-
-if TYPE_CHECKING:
-    from phsim.simulation.run import Run
+from phsim.optimization.replay import Verdict, judge, run_plan, trace_of, with_left_limits, worst_excess
 
 INTERVALS = 25
 # Feeds are usually far below the pump's capacity, so the shares crowd towards zero.
@@ -82,8 +79,8 @@ def try_plan(problem: Problem, plan: Plan) -> Trial:
     for scenario in problem.scenarios:
         start = problem.plant.start(plan.decisions, first, scenario.sample)[0].full().ravel()
         run = run_plan(problem, plan, scenario.values, times, start, 1e-7)
-        x, z, held = (_columns(run, symbols) for symbols in problem.unknowns)
-        traces.append(Trace(run.t, x, z, held, _resolving(edges, run.t, x, anchors)))
+        trace = trace_of(problem, run, edges)
+        traces.append(trace._replace(edges=_resolving(edges, run.t, trace.x, anchors)))
         verdicts.append(judge(problem, run))
         largest = [np.abs(run[limit.quantity.expression]) for limit in problem.limits]
         sizes = np.fmax(sizes, [values[np.isfinite(values)].max(initial=0) for values in largest])
@@ -96,10 +93,6 @@ def try_plan(problem: Problem, plan: Plan) -> Trial:
     )
     estimate = Estimate(plan._replace(courses=courses), tuple(traces), cost)
     return Trial(estimate, verdicts, worst_excess(problem, verdicts), sizes)
-
-
-def _columns(run: Run, symbols: Sequence[object]) -> Floats:
-    return np.array([run[symbol] for symbol in symbols]).reshape(-1, len(run.t)).T
 
 
 def _resolving(edges: Floats, t: Floats, x: Floats, anchors: Floats) -> Floats:

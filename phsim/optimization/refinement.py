@@ -66,6 +66,17 @@ def finer_elements(estimate: Estimate, errors: list[Floats], tolerance: float) -
     return estimate._replace(traces=tuple(traces))
 
 
+def cut_at_peaks(edges: Floats, t: Floats, excess: Floats, tolerance: float) -> Floats:
+    """Add an edge at each peak of the excess above the tolerance, unless one is there already."""
+    inner = excess[1:-1]
+    peaks = 1 + np.flatnonzero((inner > tolerance) & (inner >= excess[:-2]) & (inner > excess[2:]))
+    element = np.searchsorted(edges[1:-1], t[peaks])
+    share = (t[peaks] - edges[element]) / np.diff(edges)[element]
+    _, first = np.unique(element, return_index=True)
+    wanted = first[(share[first] > 1e-3) & (share[first] < 0.98)]
+    return np.union1d(edges, t[peaks[wanted]]) if len(edges) < _MOST_ELEMENTS else edges
+
+
 def _on_knots(problem: Problem, plan: Plan, knots: Floats) -> Plan:
     courses = tuple(
         course.on(knots) if control.refines else course

@@ -10,7 +10,7 @@ import numpy as np
 from phsim.core.symbols import time
 from phsim.optimization.mesh import split
 from phsim.optimization.nlp import Floats
-from phsim.optimization.plan import Course, Plan
+from phsim.optimization.plan import Course, Plan, Trace
 from phsim.optimization.problem import Lever, Problem
 from phsim.simulation.simulate import simulate
 from phsim.simulation.values import merged
@@ -23,6 +23,7 @@ RTOL = 1e-10
 _POINTS_PER_INTERVAL = 24
 _POINTS_PER_ELEMENT = 8
 _JUST_BEFORE = 1e-9
+_LAYER = np.append(1.5, 0.6 ** np.arange(1, 12))
 
 
 def schedule(control: Lever, course: Course, time_unit: str | None) -> Schedule:
@@ -89,7 +90,11 @@ def fine_times(knots: Floats, edges: Floats) -> Floats:
     interval = np.searchsorted(knots, (edges[:-1] + edges[1:]) / 2) - 1
     share = np.diff(edges) / np.diff(knots)[interval]
     parts = np.maximum(2 * np.ceil(share * _POINTS_PER_INTERVAL / 2 - 1e-6), _POINTS_PER_ELEMENT)
-    return with_left_limits(split(edges, parts.astype(np.intp)), knots)
+    times = split(edges, parts.astype(np.intp))
+    # A fast state answers a step within a small part of the interval, and may peak there.
+    starts = np.searchsorted(times, knots[:-1] - 1e-12 * np.ptp(knots))
+    layers = times[starts, None] + np.diff(times)[starts, None] * _LAYER
+    return with_left_limits(np.union1d(times, layers), knots)
 
 
 class Verdict(NamedTuple):
@@ -125,13 +130,22 @@ def _with_summits(t: Floats, y: Floats) -> Floats:
     """Raise each smooth local maximum to the top of the parabola through its neighbours."""
     if len(t) < 5 or not np.isfinite(y).all():
         return y
-    steps, rise, fall = np.diff(t), y[1:-1] - y[:-2], y[1:-1] - y[2:]
-    even = np.isclose(steps[:-1], steps[1:], rtol=1e-6, atol=0)
-    # Uneven steps mark the knots, where a maximum is a corner and has been sampled.
-    top = even & (rise > 0) & (fall > 0)
+    before, after = np.diff(t)[:-1], np.diff(t)[1:]
+    rise, fall = (y[1:-1] - y[:-2]) / before, (y[1:-1] - y[2:]) / after
+    # Very uneven steps mark the knots, where a maximum is a corner and has been sampled.
+    top = (rise > 0) & (fall > 0) & (before < 4 * after) & (after < 4 * before)
+    before, after, rise, fall = (array[top] for array in (before, after, rise, fall))
     raised = y.copy()
-    raised[1:-1][top] += (rise - fall)[top] ** 2 / (8 * (rise + fall)[top])
+    raised[1:-1][top] += (rise * after - fall * before) ** 2 / (4 * (rise + fall) * (before + after))
     return raised
+
+
+def trace_of(problem: Problem, run: Run, edges: Floats) -> Trace:
+    """Read the plant's unknowns from a run."""
+    x, z, held = (
+        np.reshape([run[name] for name in names], (-1, len(run.t))).T for names in problem.unknowns
+    )
+    return Trace(run.t, x, z, held, edges)
 
 
 def worst_excess(problem: Problem, verdicts: list[Verdict]) -> Floats:

@@ -21,25 +21,26 @@ from phsim.optimization.guess import Trial
 from phsim.optimization.nlp import Floats
 from phsim.optimization.plan import Estimate
 from phsim.optimization.problem import Problem
-from phsim.optimization.refinement import crossed, finer_controls, finer_elements, sharper_switches
+from phsim.optimization.refinement import crossed, finer_controls, sharper_switches
 from phsim.optimization.replay import violation
 from phsim.optimization.scaling import Scaler
 from phsim.optimization.settings import Settings
-from phsim.optimization.solving import Attempt, solve_finely, solve_quickly, solve_roughly
+from phsim.optimization.solving import TETHER, Attempt, solve_finely, solve_quickly, solve_roughly
 
 FEASIBLE = 1e-6
 """The relative violation below which a plan counts as keeping its limits."""
 COARSE = 1e-3
 """From this tolerance up, a sketch's intervals are enough."""
-_ROUNDINGS = (1e-2, 2e-3, 4e-4, 1e-4)
+_ROUNDINGS = (1e-2, 5e-3, 2e-3, 5e-4, 1e-4)
 _ROUGH_ROUNDING = 3e-2
 _PENALTY = 30.0
 _STRETCHES = 4
 _HALVINGS = 3
 _ROUNDS = 8
 _POLISHES = 7
-# Effort is iterations times variables. Past this much, only larger gains are worth a finer mesh.
-_PATIENCE = 1.2e6
+# Effort is iterations times variables. Past this much, only larger gains are worth a finer mesh,
+# and past half as much again none are.
+_PATIENCE = 1e6
 
 
 class Search:
@@ -73,13 +74,15 @@ class Search:
 
     def _settings(self, estimate: Estimate, rounding: float, firmness: float, penalty: float = 0.0) -> Settings:
         """Return settings whose penalties, relative to the cost, go with `firmness`."""
+        scales = self.scaler.scales(estimate)
         return Settings(
-            self.scaler.scales(estimate),
+            scales,
             self.ranges,
             rounding,
             smoothness=firmness,
             evenness=max(firmness, 1e-5),
             haste=0.0 if self.elastic else min(30 * firmness, 1e-2),
+            tether=TETHER * scales.kinks.any(),
             keep_jumps=True,
             stretch=True,
             penalty=1.0 if self.elastic else penalty,
@@ -94,14 +97,14 @@ class Search:
         """
         problem, clock = self.problem, self.clock
         clock.check("finding the shape of the plan")
-        settings = self._settings(start, _ROUGH_ROUNDING, 1e-3, penalty)._replace(keep_jumps=False, stretch=False)
+        settings = self._settings(start, _ROUGH_ROUNDING, 1e-3, penalty)._replace(tether=0.0, keep_jumps=False, stretch=False)
         best = attempt = solve_roughly(problem, start, settings, clock, variant)
         for count in range(_STRETCHES):
             self._remember(attempt)
             if not attempt.sound or (count > 1 and not best.promising):
                 break
             self._report(attempt, "placing the switching times")
-            estimate = finer_elements(attempt.estimate, attempt.errors, 1e-3)
+            estimate = attempt.next_start(1e-3)
             plan = crossed(problem, estimate.plan) or sharper_switches(problem, estimate.plan)
             estimate = estimate._replace(plan=plan or estimate.plan)
             settings = self._settings(estimate, _ROUNDINGS[0], 1e-4, penalty)
@@ -126,14 +129,17 @@ class Search:
             moved = crossed(problem, attempt.estimate.plan)
             sharpened = sharper_switches(problem, attempt.estimate.plan)
             rounding = max(_ROUNDINGS[min(stage, len(_ROUNDINGS) - 1)], min(wanted, _ROUNDINGS[0]))
-            rounded = rounding < attempt.settings.rounding and attempt.settings.scales.kinks.any()
+            blunt = attempt.settings.rounding > max(2e-3, rounding)
+            rounded = blunt and attempt.settings.scales.kinks.any()
+            if best and self.clock.effort > 1.5 * _PATIENCE:
+                break
             if gain < wanted and not rounded:
                 if tidied or not (moved or sharpened):
                     break
                 tidied = True
             self._report(attempt, "refining")
             self._recheck_floors(attempt)
-            estimate = finer_elements(attempt.estimate, attempt.errors, self._accuracy)
+            estimate = attempt.next_start(self._accuracy)
             plan = moved or sharpened or estimate.plan
             if stage <= _HALVINGS and gain >= wanted and self.tolerance < COARSE and not moved:
                 plan = finer_controls(problem, plan, 0.0 if stage == 1 else 0.01)
@@ -167,7 +173,7 @@ class Search:
             if not accurate and (count < 3 or margins is None):
                 largest = max(error.max() for error in attempt.errors)
                 accuracy = max(min(accuracy, largest / 10), 1e-8)
-                estimate = finer_elements(estimate, attempt.errors, accuracy)
+                estimate = attempt.next_start(accuracy)
                 rounding = max(rounding / 3, 1e-6)
                 margins = None if count == 0 else margins
             if margins is not None:

@@ -33,6 +33,8 @@ class Settings(NamedTuple):
     smoothness, evenness, haste
         The weights, relative to the cost, of a control's squared steps, of the intervals' squared
         stretch and of the final time.
+    tether
+        Likewise the weight of the plan's mean squared distance from the guess.
     keep_jumps
         Whether the large steps of the guess are spared that penalty.
     stretch
@@ -52,6 +54,7 @@ class Settings(NamedTuple):
     smoothness: float = 0.0
     evenness: float = 0.0
     haste: float = 0.0
+    tether: float = 0.0
     keep_jumps: bool = False
     stretch: bool = False
     margins: tuple[Floats, Floats] | None = None

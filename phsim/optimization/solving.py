@@ -12,15 +12,17 @@ from phsim.core.errors import ModelError, SolveError
 from phsim.optimization.choices import value_range
 from phsim.optimization.clock import Clock
 from phsim.optimization.nlp import NOWHERE, Floats, warm_start
-from phsim.optimization.plan import Course, Estimate, Plan
+from phsim.optimization.plan import Course, Estimate, Plan, Trace
 from phsim.optimization.problem import Lever, Problem
-from phsim.optimization.refinement import element_errors, finer_elements
-from phsim.optimization.replay import RTOL, Verdict, fine_times, judge, run_plan, worst_excess
+from phsim.optimization.refinement import cut_at_peaks, element_errors, finer_elements
+from phsim.optimization.replay import RTOL, Verdict, fine_times, judge, run_plan, trace_of, worst_excess
 from phsim.optimization.settings import Settings
 from phsim.optimization.transcription import Transcription
 
 ROUGH: dict[str, Any] = {"tol": 1e-3, "max_iter": 60, "mu_init": 1e-2}
-FINE: dict[str, Any] = {"tol": 1e-8, "max_iter": 200, "acceptable_iter": 8}
+FINE: dict[str, Any] = {"tol": 1e-8, "max_iter": 150, "acceptable_iter": 8}
+TETHER = 1e-2
+"""Enough to keep the solver from wandering among kinks, and too little to hold it back."""
 _ROUTES: list[dict[str, Any]] = [{"mu_strategy": "adaptive"}, {}]
 # Slower, but it copes with programs that are badly conditioned in spite of their scales.
 _CAREFUL: dict[str, Any] = {"mumps_scaling": 77, "mumps_pivtol": 1e-4}
@@ -47,6 +49,7 @@ class Attempt:
         self.estimate = self.transcription.estimate(self.solution)
         self.knots = self.solution.values[self.transcription.choices.times]
         self.error: SolveError | None = None
+        self._simulated: list[Trace] = []
 
     @cached_property
     def sound(self) -> bool:
@@ -75,7 +78,7 @@ class Attempt:
     @property
     def finished(self) -> bool:
         """Whether this is an optimum of its program to full accuracy."""
-        return self.solution.converged and self._fine
+        return self.solution.converged and self._fine and self.settings.tether <= TETHER
 
     @property
     def slack(self) -> float:
@@ -132,7 +135,28 @@ class Attempt:
                 self.error = error if isinstance(error, SolveError) else SolveError(str(error))
                 return None
             verdicts.append(judge(problem, run))
+            self._simulated.append(trace_of(problem, run, trace.edges))
         return verdicts
+
+    def next_start(self, accuracy: float) -> Estimate:
+        """Return where the next solve begins, with elements cut that err by more than `accuracy`.
+
+        Simulated states make the better guess, unless an unstable plant has taken them elsewhere.
+        An element in which a limit is broken is also cut at the peak, which puts a point there.
+        """
+        estimate = finer_elements(self.estimate, self.errors, accuracy)
+        if self.verdicts is None:
+            return estimate
+        traces, scales, count = [], self.settings.scales, len(self.problem.path)
+        for trace, exact, verdict in zip(estimate.traces, self._simulated, self.verdicts, strict=True):
+            drift = np.abs(exact.at(exact.x, trace.t) - trace.x).mean(axis=0) / scales.x
+            if drift.max() < 2e-2 or not self.solution.converged:
+                trace = exact._replace(edges=trace.edges)
+            if self.usable and count and not self.settings.elastic:
+                excess = (verdict.excess[:, :count] / scales.limits[:count]).max(axis=1)
+                trace = trace._replace(edges=cut_at_peaks(trace.edges, verdict.t, excess, 3 * accuracy + self.slack))
+            traces.append(trace)
+        return estimate._replace(traces=tuple(traces))
 
     @cached_property
     def cost(self) -> float:
@@ -234,18 +258,20 @@ def solve_quickly(
 def solve_finely(
     problem: Problem, start: Estimate, settings: Settings, clock: Clock, barrier: float = 1e-5
 ) -> Attempt:
-    """Solve from a near guess, falling back on slower ways until one converges."""
+    """Solve from a near guess. If that fails, freeze the times and tether the plan, ever tighter."""
     attempts = [Attempt(problem, start, settings, FINE | warm_start(barrier), clock)]
-    for fallback in range(2):
+    for tether, options in ((TETHER, warm_start(1e-5)), (1.0, _CAREFUL | warm_start(1e-3))):
         last = attempts[-1]
-        if last.solution.converged or clock.left <= 0 or (fallback and last.hopeless):
+        if last.solution.converged or (len(attempts) > 1 and last.hopeless):
             break
         clock.check("retrying")
-        origin = last.estimate if last.usable else _refined(start, last) if fallback else start
-        if fallback:
-            settings = settings._replace(stretch=False)
-        options = FINE | (_CAREFUL if fallback else warm_start(1e-4) | _ROUTES[0])
-        attempts.append(Attempt(problem, origin, settings, options, clock))
+        gained = last.promising and last.merit < start.cost + 1e-2 * settings.scales.cost
+        if gained:
+            start = last.next_start(1e-3)
+        elif not last.usable and len(attempts) > 1:
+            start = _refined(start, last)
+        settings = settings._replace(stretch=False, tether=tether)
+        attempts.append(Attempt(problem, start, settings, FINE | options, clock))
     return max(attempts, key=lambda a: (a.solution.converged, a.usable, -a.solution.infeasibility))
 
 

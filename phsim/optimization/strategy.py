@@ -139,13 +139,20 @@ def _explore(search: Search, starts: list[Estimate], options: Options) -> Attemp
     for count, start in enumerate(starts[:_USUAL_STARTS]):
         attempt = search.sketch(start, count)
         agree = best is not None and best.promising and attempt.gain_over(best) < _AGREEMENT
-        best = attempt if best is None or attempt.beats(best, 0.0) else best
+        best = attempt if best is None or attempt.beats(best, _sooner(attempt, best)) else best
         enough = count + 1 >= most or search.clock.effort > _CURIOSITY
         agree = agree and search.clock.effort > _CURIOSITY / 4
         if agree or best.hopeless or (enough and best.promising):
             break
     assert best is not None
     return _climb(search, best)
+
+
+def _sooner(attempt: Attempt, other: Attempt) -> float:
+    """Return the share of the cost that it is worth to finish this much sooner."""
+    if not (attempt.sound and other.sound):
+        return 0.0
+    return 2e-3 * float(np.log(np.ptp(other.knots) / np.ptp(attempt.knots)))
 
 
 def _multistart(search: Search, starts: list[Estimate], options: Options) -> list[Estimate]:
