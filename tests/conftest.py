@@ -25,3 +25,8 @@ def close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_native_cache(tmp_path_factory):
+    os.environ["PHSIM_CACHE"] = str(tmp_path_factory.mktemp("native"))

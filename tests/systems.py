@@ -37,7 +37,9 @@ def pendulum(**starts):
 
 
 def ramp():
-    """x = t, for conditions with a known time."""
+    """x = t, for conditions with a known time; another state makes the solver search for it."""
     m = ph.System("ramp")
+    other = m.state("other", 1.0)
+    m.equation(ph.der(other), -0.01 * other)
     m.equation(ph.der(m.state("x", 0.0)), 1)
     return m

@@ -6,6 +6,7 @@ import argparse
 from typing import Any
 
 from phsim.cli import common
+from phsim.compiler.model import Model
 from phsim.core.errors import ModelError
 from phsim.optimization import Control, optimize
 
@@ -41,7 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Optimise, write the files that were asked for, and print the result."""
     source, model = common.open_model(args)
-    best = optimize(model, **_problem(args, dict(source.problem or {})))
+    best = optimize(model, **_problem(args, model, dict(source.problem or {})))
     common.write_files(args, best)
     if args.json:
         common.print_json(
@@ -55,7 +56,7 @@ def run(args: argparse.Namespace) -> None:
         print(best.explain())
 
 
-def _problem(args: argparse.Namespace, problem: dict[str, Any]) -> dict[str, Any]:
+def _problem(args: argparse.Namespace, model: Model, problem: dict[str, Any]) -> dict[str, Any]:
     if args.maximize or args.minimize:
         problem |= {"maximize": args.maximize, "minimize": args.minimize}
     for key, option in (("controls", "control"), ("path", "path"), ("terminal", "terminal")):
@@ -78,7 +79,7 @@ def _problem(args: argparse.Namespace, problem: dict[str, Any]) -> dict[str, Any
         if getattr(args, option) is not None:
             problem[option] = getattr(args, option)
     settings = common.read_settings(args.set)
-    fitted, draws = _from_fit(args)
+    fitted, draws = _from_fit(args, model)
     problem["values"] = dict(problem.get("values") or {}) | fitted | settings
     if draws:
         problem["scenarios"] = {name: draws[name] for name in draws if name not in settings}
@@ -92,14 +93,13 @@ def _stepped(control: Any, pieces: int) -> Control:
     return Control(control.lo, control.hi, pieces=pieces, **kept)
 
 
-def _from_fit(args: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Any]]:
+def _from_fit(args: argparse.Namespace, model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the fitted values, and the draws around them, that the options ask for."""
     if args.fit is None:
         if args.scenarios is not None:
             raise ModelError("--scenarios draws from a fit, so it needs --fit FILE.json.")
         return {}, {}
-    from phsim.estimation import load_fit
+    from phsim.estimation.storage import values_and_scenarios
 
-    estimate = load_fit(args.fit)
-    draws = {} if args.scenarios is None else estimate.sample(args.scenarios)
-    return dict(estimate.values), dict(draws)
+    values, draws = values_and_scenarios(args.fit, model, args.scenarios)
+    return dict(values), dict(draws or {})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,11 +25,16 @@ from phsim.compiler.serialization import unpack
 from phsim.compiler.structure import Structure
 from phsim.compiler.validation import validate
 from phsim.core.component import Component
-from phsim.core.errors import ModelError
+from phsim.core.errors import ModelError, PhsimWarning
+from phsim.core.toolchain import find_compiler
 
 
 def compile_system(system: Component, *, native: bool = False) -> Model:
     """Compile a system."""
+    if native and find_compiler() is None:
+        message = "No C compiler was found, so the model runs without native code. Set CC to one."
+        warnings.warn(message, PhsimWarning, stacklevel=3)
+        native = False
     with _collector_paused():
         return compile_flat(flatten(system), native=native)
 

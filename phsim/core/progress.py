@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def counting(label: str, total: int) -> Iterator[Callable[[int], None]]:
+def counting(label: str, total: int | None) -> Iterator[Callable[[int], None]]:
     """Show a bar on standard error, and yield a function that advances it."""
     if not (sys.stderr and sys.stderr.isatty()):
         yield lambda count: None

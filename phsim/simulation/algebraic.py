@@ -79,7 +79,8 @@ class Algebraic:
                 steps = self._steps(points, self._residual.over(points))
                 steps[~np.isfinite(steps).all(axis=1)] = 0.0
                 points[:, self._z] -= steps
-                if (np.abs(steps) <= 1e-7 * np.abs(points[:, self._z]) + 1e-13).all():
+                sizes = np.abs(points[:, self._z])
+                if (np.abs(steps) <= 1e-7 * sizes + 1e-15 * sizes.max()).all():
                     return
 
     def complete(self, points: Array, directions: Array) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from phsim.compiler.printing import Printer
 from phsim.core.errors import SolveError
-from phsim.simulation.agenda import SAME_TIME, Agenda
+from phsim.simulation.agenda import Agenda
 from phsim.simulation.case import Case
 from phsim.simulation.chatter import Chatter
 from phsim.simulation.failure import broken_requirement
@@ -24,13 +24,19 @@ class Engine:
     """Runs one case. `tangents` are the derivatives of its start that are to be carried along."""
 
     def __init__(
-        self, case: Case, recorder: Recorder, accuracy: Accuracy, tangents: Array, seed: int
+        self,
+        case: Case,
+        recorder: Recorder,
+        accuracy: Accuracy,
+        scales: Array,
+        tangents: Array,
+        seed: int,
     ) -> None:
         self.state = State(case.dynamics, case.point, tangents)
         self.recorder = recorder
         self.agenda = Agenda(case, self.state, seed)
         self._schedules = case.settings.schedules
-        self.stepper = Stepper(self.state, recorder, accuracy)
+        self.stepper = Stepper(self.state, recorder, accuracy, scales)
         self._rtol = accuracy.rtol
         self._end = float(recorder.times[-1])
         self._chatter = Chatter(self._end)
@@ -63,14 +69,14 @@ class Engine:
     def finish(self) -> None:
         """End the rows at the present time."""
         state = self.state
-        if self.recorder.last_time < state.time - SAME_TIME * abs(state.time):
+        if self.recorder.last_time < state.time - self.stepper.resolution(state.time):
             self.recorder.add(state.dynamics, state.point[None].copy(), state.tangents[None].copy())
 
     def _instant(self, margin: int | None, slack: float) -> None:
         """Apply all that happens at the present time; `margin` is the one that was crossed."""
         state, agenda, kernel = self.state, self.agenda, self.state.kernel
         now = state.time
-        same = SAME_TIME * abs(now)
+        same = self.stepper.resolution(now)
         breaking = bool(self._breaks) and self._breaks[-1] <= now + same
         if not (
             breaking or len(state.modes) or agenda.next_time <= now + same or kernel.conditional
@@ -79,22 +85,21 @@ class Engine:
             return
 
         before, old_modes, fired = state.own.copy(), state.modes.copy(), len(agenda.firings)
-        shift = self._time_shift(margin)
-        if shift.any():  # follow the instant as it moves, not the fixed time
-            state.tangents += np.outer(shift, state.rates())
+        self._tangents_before = state.own_tangents.copy()
+        crossing = fixed = np.zeros(len(state.tangents))
+        for crossing in state.crossings():
+            agenda.notice(crossing)
         if breaking:
             self._update_inputs()
         state.update_modes()
         if kernel.acting_modes and state.dynamics.z_keys:
-            state.change([], np.zeros(0), np.zeros((len(shift), 0)), hold=False, cause="a switch")
+            state.change([], np.zeros(0), np.zeros((len(fixed), 0)), hold=False, cause="a switch")
             state.update_modes()
         if self._pass_through_equalities(old_modes, margin):
-            agenda.process(shift)
+            agenda.notice(crossing)
+            agenda.process(fixed)
             state.update_modes()
-        agenda.process(shift)
-        if shift.any():
-            state.tangents -= np.outer(shift, state.rates())
-            state.tangents[:, 0] = 0.0
+        agenda.process(fixed)
         if (error := broken_requirement(kernel, state.point)) is not None:
             raise error
 
@@ -128,23 +133,10 @@ class Engine:
         tangents = np.repeat(self._tangents_before[None], len(rows), axis=0)
         self.recorder.add(self.recorder.instants[-1].dynamics, points, tangents)
 
-    def _time_shift(self, margin: int | None) -> Array:
-        """Return the derivative of the present instant's time by each parameter."""
-        state = self.state
-        self._tangents_before = state.own_tangents.copy()
-        if not len(state.tangents):
-            return np.zeros(0)
-        if margin is None:
-            shift = self.agenda.next_shift(state.time)
-            return np.zeros(len(state.tangents)) if shift is None else shift
-        directions = np.vstack([state.rates(), state.tangents])
-        changes = state.kernel.margins.tangents(state.point, directions)[:, margin]
-        return -changes[1:] / changes[0] if changes[0] else np.zeros(len(state.tangents))
-
     def _update_inputs(self) -> None:
         state = self.state
         moment = state.time
-        while self._breaks and self._breaks[-1] <= moment + SAME_TIME * abs(moment):
+        while self._breaks and self._breaks[-1] <= moment + self.stepper.resolution(moment):
             moment = max(moment, self._breaks.pop())
         position = state.dynamics.position
         keys = [key + mark for key in self._schedules for mark in ("", "'")]

@@ -1,41 +1,46 @@
-"""Calls CVODES or IDAS over one stretch of time in which nothing jumps."""
+"""Integrates over one stretch of time in which nothing jumps."""
 
 from __future__ import annotations
 
-import math
-from typing import Any, NamedTuple
+import warnings
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.tape import depends
-from phsim.core.quiet import Quiet
+from phsim.core.arithmetic import total
+from phsim.core.errors import PhsimError, PhsimWarning
 from phsim.core.symbols import column, entries
-from phsim.simulation.formula import Array, buffered
+from phsim.simulation.formula import Array
+from phsim.simulation.jacobians import elimination_order, sparse_jacobian
 from phsim.simulation.kernel import Kernel
+from phsim.simulation.native import DONE, FAILED, NativeSolver, Ode
+from phsim.simulation.sundials import SundialsSolver
 
-# Few enough that a hopeless stretch fails quickly. A long one is cut up and tried again.
-_MAX_STEPS = 5000
-_MAX_CACHED = 400
 # Small enough to have no say in the error control.
 _ALARM = 1e-100
 _BELOW_ZERO = -1e-7
 
 
 class Accuracy(NamedTuple):
-    """The settings of the integrator."""
+    """The settings of the integrator. Unless ``patient``, its first failure ends the run."""
 
     rtol: float
     atol: float
     max_step: float | None = None
     native: bool = False
+    patient: bool = True
+    # Few enough that a hopeless stretch fails quickly. A long one is cut up and tried again.
+    most_steps: int = 5000
 
 
 class Trace(NamedTuple):
     """The rows that were reached, their tangents, and whether an alarm had rung by each.
 
     ``left_bounds`` tells that some step put a state below zero although its bound forbids that.
+    ``areas`` holds the running integral of each watched margin.
     """
 
     points: Array
@@ -43,12 +48,12 @@ class Trace(NamedTuple):
     alarms: Array
     failure: str | None
     left_bounds: bool = False
+    areas: Array | None = None
 
 
 class Integrator:
-    """One DAE on a scaled time, so that the same solver object serves any start and length.
+    """A kernel's DAE, restarted at each call: the solvers' own handling of jumps is unreliable.
 
-    The solver is restarted at each call; its own handling of jumps and events is unreliable.
     A quadrature rings an alarm if any step, however far from an output time, breaks a requirement
     or, with `watching`, crosses a margin. With `live`, the switches are not frozen.
     """
@@ -56,143 +61,118 @@ class Integrator:
     def __init__(self, kernel: Kernel, *, watching: bool, live: bool) -> None:
         self._kernel = kernel
         dynamics = kernel.dynamics
-        ode, alg = (dynamics.ode, dynamics.alg) if live else (kernel.ode, kernel.alg)
-        self._x, self._z = dynamics.slices["x"], dynamics.slices["z"]
-        moving = ca.vertcat(dynamics.t, dynamics.x, dynamics.z, dynamics.u)
-        requirements = kernel.requirements.expressions
-        varying = zip(entries(requirements), depends(requirements, moving), strict=True)
-        alarms = [ca.logic_not(condition) for condition, varies in varying if varies]
-        # Integrating these makes the steps short enough to follow them.
-        followed = entries(dynamics.z)
-        if watching:
-            alarms += [kernel.crossed.expressions[k] for k in kernel.watched]
-            margins = column(kernel.margins.expressions[k] for k in kernel.watched)
-            followed += entries(ca.fmin(ca.fmax(margins, -1e30), 1e30))
-        self._follows = bool(followed)
-        bounded = _bounded_states(dynamics) if any(c.warn for c in dynamics.flat.checks) else []
-        below = ca.mmin(column([0.0, *bounded])) < _BELOW_ZERO
-        quad = column([_ALARM * ca.sum1(column(alarms)), _ALARM * below, *followed])
-        quad = quad if alarms or bounded or followed else ca.SX(0, 1)
-        self._quadratures = quad.numel()
+        self._z = dynamics.slices["z"]
+        rates, alg = (dynamics.ode, dynamics.alg) if live else (kernel.ode, kernel.alg)
+        quad = _quadratures(kernel, watching=watching)
 
-        s, start, unit = ca.SX.sym("s"), ca.SX.sym("start"), ca.SX.sym("unit")
-        slopes = column(kernel.vector[int(k)] for k in kernel.slopes)
-        ode, alg, quad = ca.substitute(
-            [ode, alg, quad],
-            [dynamics.t, dynamics.u],
-            [start + unit * s, dynamics.u + slopes * (unit * s)],
-        )
-        x = dynamics.x
-        if not x.numel():  # SUNDIALS needs a state
-            x, ode = ca.SX.sym("none"), ca.SX(0.0)
-        self._states = x.numel()
-        constants = ca.vertcat(start, unit, kernel.vector[self._z.stop :, 0])
-        self._dae = ca.Function(
-            "dae",
-            [s, x, dynamics.z, constants, ca.SX(0, 1)],
-            [ca.densify(unit * ode), alg, ca.densify(unit * quad), ca.SX(0, 1)],
-            ["t", "x", "z", "p", "u"],
-            ["ode", "alg", "quad", "zero"],
-        )
-        self._parts: dict[tuple[int, bool], dict[str, ca.Function]] = {}
-        self._solvers: dict[Any, ca.Function] = {}
+        # A state that never changes, such as a held volume, is a constant to the solver.
+        still = [rate.is_zero() for rate in entries(rates)]
+        moving = [k for k, is_still in enumerate(still) if not is_still]
+        x, rates = (dynamics.x[moving], rates[moving]) if moving else (ca.SX.sym("x"), ca.SX(0.0))
+        pattern = ca.jacobian_sparsity(rates, x)
+        order = elimination_order(pattern)
+        x, rates = x[order], rates[order]
+        self._moving = 1 + np.array(moving, dtype=int)[order[: len(moving)]]
+        self._held = np.r_[0, 1 + np.flatnonzero(still), self._z.stop : kernel.vector.numel()]
 
-    def _solver(self, grid: Array, count: int, accuracy: Accuracy) -> ca.Function:
-        key = (grid.tobytes(), count, accuracy)
-        solver = self._solvers.get(key)
-        if solver is not None:
-            return solver
-        is_dae = self._z.stop > self._z.start
-        options: dict[str, Any] = {
-            "reltol": accuracy.rtol,
-            "abstol": accuracy.atol,
-            "linear_solver": "csparse",  # the default, QR, underflows to NaN near empty tanks
-            "max_num_steps": _MAX_STEPS,
-            "quad_err_con": self._follows,
-            "show_eval_warnings": False,
-            "disable_internal_warnings": True,
-        }
-        if is_dae:
-            options |= {"suppress_algebraic": True, "first_time": float(grid[0])}
-        if count:
-            options |= {"nfwd": count, "second_order_correction": False}
-        if accuracy.max_step is not None:
-            options["max_step_size"] = accuracy.max_step
+        s = ca.SX.sym("s")
+        clock = ca.vertcat(dynamics.t, dynamics.u)
+        if ca.depends_on(ca.vertcat(rates, alg, quad), clock):
+            pace = column([1.0, *(kernel.vector[int(k)] for k in kernel.slopes)])
+            rates, alg, quad = ca.substitute([rates, alg, quad], [clock], [clock + pace * s])
+        jacobian = sparse_jacobian(rates, x, ca.DM(pattern, 1)[order, order].sparsity())
+        self._ode = Ode(s, x, kernel.vector[self._held.tolist()], rates, jacobian, quad)
+        self._alg = alg
+        self._solvers: dict[bool, SundialsSolver] = {}
+        self._natives: dict[bool, NativeSolver | None] = {}
 
-        def build(parts: dict[str, ca.Function]) -> ca.Function:
-            plugin = "idas" if is_dae else "cvodes"
-            return ca.integrator("run", plugin, self._dae, 0.0, grid, options | {"cache": parts})
+    def _sundials(self, *, scaled: bool) -> SundialsSolver:
+        if scaled not in self._solvers:
+            z = self._kernel.dynamics.z
+            self._solvers[scaled] = SundialsSolver(self._ode, z, self._alg, scaled=scaled)
+        return self._solvers[scaled]
 
-        parts = self._parts.get((count, accuracy.native))
-        solver = build(parts or {})
-        if parts is None:
-            parts = {name: solver.get_function(name) for name in solver.get_function()}
-            self._parts[count, accuracy.native] = parts
-        if len(self._solvers) >= _MAX_CACHED:
-            self._solvers.clear()
-        self._solvers[key] = solver
-        return solver
-
-    def run(self, point: Array, tangents: Array, times: Array, accuracy: Accuracy) -> Trace:
-        """Integrate from `point` to each of the later `times`, as far as that succeeds."""
-        kernel, x, z = self._kernel, self._x, self._z
-        count = len(tangents)
-        grid, unit = _scaled_grid(times - point[0])
-        if accuracy.max_step is not None:
-            steps = accuracy.max_step / unit
-            rounded = None if steps >= grid[-1] else 2.0 ** math.floor(math.log2(steps))
-            accuracy = accuracy._replace(max_step=rounded)
-        solver = self._solver(grid, count, accuracy)
-
-        stacked = np.vstack([point, tangents]) if count else point[None]
-        constants = np.zeros((1 + count, 2 + len(point) - z.stop))
-        constants[:, 2:] = stacked[:, z.stop :]
-        constants[0, :2] = point[0], unit
-        states = stacked[:, x].copy() if x.stop > x.start else np.zeros((1 + count, 1))
-        arguments = (states, stacked[:, z].copy(), constants)
-        sizes = (self._states, z.stop - z.start, self._quadratures)
-        results = [np.full((len(times), 1 + count, size), np.nan) for size in sizes]
-        _buffer, evaluate = buffered(solver, arguments, results)
-        failure = None
-        with Quiet() as chatter:
+    def _native(self, *, tangents: bool) -> NativeSolver | None:
+        if tangents not in self._natives:
             try:
-                evaluate()
-            except RuntimeError as error:
-                failure = str(error)
-                chatter.write(failure)
+                self._natives[tangents] = NativeSolver(self._ode, tangents=tangents)
+            except PhsimError as error:
+                self._natives[tangents] = None
+                message = f"The model runs without native code, because {error}."
+                warnings.warn(message, PhsimWarning, stacklevel=2)
+        return self._natives[tangents]
 
-        reached = len(times)
-        if failure is not None or not np.isfinite(results[0][-1]).all():
-            finite = np.isfinite(results[0]).all(axis=(1, 2))
-            reached = int(np.argmin(finite)) if not finite.all() else reached - 1
-            failure = failure or "the solution is not finite"
+    def run(
+        self, point: Array, tangents: Array, times: Array, accuracy: Accuracy, scales: Array
+    ) -> Trace:
+        """Integrate from `point` to each of the later `times`, as far as that succeeds."""
+        kernel, moving, z = self._kernel, self._moving, self._z
+        count = len(tangents)
+        stacked = np.vstack([point, tangents]) if count else point[None]
+        start = stacked[:, moving] if len(moving) else np.zeros((1 + count, 1))
+        constants = stacked[:, self._held]
+        request = (times - point[0], accuracy[:3])
+        own = scales[moving] if len(moving) else np.ones(1)
+        is_dae = z.stop > z.start
+        native = self._native(tangents=count > 0) if accuracy.native and not is_dae else None
+        outcome = FAILED
+        if native is not None:
+            states, quad, outcome = native.run(start, constants, *request, own, accuracy.most_steps)
+            failure = None if outcome == DONE else "too many steps"
+        if outcome == FAILED:  # SUNDIALS pivots, so it may yet succeed
+            own = np.concatenate([own, scales[z]])
+            scaled = bool(own.min() < 0.1)
+            states, solved, quad, failure = self._sundials(scaled=scaled).run(
+                start,
+                stacked[:, z],
+                constants,
+                *request,
+                own if scaled else None,
+                accuracy.most_steps,
+            )
+
+        reached = len(states)
         points = kernel.carried(point, times[:reached])
         moved = np.empty((reached, count, len(point)))
-        moved[:] = tangents
-        for part, result in zip((x, z), results, strict=False):
-            if part.stop > part.start:
-                points[:, part], moved[:, :, part] = result[:reached, 0], result[:reached, 1:]
-        if sizes[1]:
+        if len(moving):
+            points[:, moving] = states[:, 0]
+        if count:
+            moved[:] = tangents
+            moved[:, :, moving] = states[:, 1:, : len(moving)]
+        if is_dae:
+            points[:, z] = solved[:, 0]
             kernel.algebraic.polish(points)
             repeated = np.repeat(points, count, axis=0)
             kernel.algebraic.complete(repeated, moved.reshape(-1, len(point)))
-        alarms = results[2][:reached, 0] if sizes[2] else np.zeros((reached, 2))
-        return Trace(points, moved, alarms[:, 0], failure, bool(alarms[:, 1].any()))
+        if not quad.size:
+            return Trace(points, moved, np.zeros(reached), failure)
+        areas = quad[:, 2 + z.stop - z.start :]
+        return Trace(points, moved, quad[:, 0], failure, bool(quad[-1, 1]), areas)
+
+
+def _quadratures(kernel: Kernel, *, watching: bool) -> ca.SX:
+    """Return the alarm, the sign of a state below zero, and what the steps must follow."""
+    dynamics = kernel.dynamics
+    moving = ca.vertcat(dynamics.t, dynamics.x, dynamics.z, dynamics.u)
+    requirements = kernel.requirements.expressions
+    varying = zip(entries(requirements), depends(requirements, moving), strict=True)
+    alarms = [ca.SX.unary(ca.OP_NOT, condition) for condition, varies in varying if varies]
+    followed = entries(dynamics.z)
+    if watching:
+        alarms += entries(kernel.crossed.expressions[kernel.watched])
+        followed += entries(
+            ca.fmin(ca.fmax(kernel.margins.expressions[kernel.watched], -1e30), 1e30)
+        )
+    bounded = _bounded_states(dynamics) if any(c.warn for c in dynamics.flat.checks) else []
+    if not (alarms or bounded or followed):
+        return ca.SX(0, 1)
+    below = total(ca.SX.binary(ca.OP_LT, state, _BELOW_ZERO) for state in bounded)
+    return column([_ALARM * total(alarms), _ALARM * below, *followed])
 
 
 def _bounded_states(dynamics: Dynamics) -> list[ca.SX]:
     declared = map(dynamics.flat.by_key.get, dynamics.x_keys)
     return [variable.symbol for variable in declared if variable and variable.bounds[0] == 0]
-
-
-def _scaled_grid(offsets: Array) -> tuple[Array, float]:
-    """Return output times in units of their smallest gap; CasADi ignores gaps below 1e-9."""
-    unit = float(offsets[-1]) / len(offsets)
-    even = np.arange(1.0, len(offsets) + 1)
-    if len(offsets) == 1 or np.abs(offsets - unit * even).max() <= 1e-11 * unit:
-        return even, unit
-    unit = float(min(offsets[0], np.diff(offsets).min()))
-    return offsets / unit, unit
 
 
 def integrator(kernel: Kernel, *, watching: bool = False, live: bool = False) -> Integrator:

@@ -10,10 +10,11 @@ import numpy as np
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.tape import depends
 from phsim.compiler.zeros import safe_at_zero
-from phsim.core.symbols import column
+from phsim.core.symbols import column, entries
 from phsim.simulation.algebraic import Algebraic, algebraic
 from phsim.simulation.constraints import constraints
 from phsim.simulation.formula import Array, Formula
+from phsim.simulation.magnitudes import guessed_unknowns
 from phsim.simulation.switches import Switches
 
 
@@ -24,6 +25,8 @@ class Kernel:
     ----------
     ode, alg
         The DAE with its modes frozen.
+    drifts
+        Whether every state moves at a constant rate between stops, so that no solver is needed.
     timed, watched
         The margins that are linear in time, whose zeros are foreseen, and those that must be
         searched for. Any others cannot change between stops.
@@ -42,6 +45,10 @@ class Kernel:
         tied = constraints(dynamics)
         pivots = dynamics.expand(tied.pivots) if tied else ca.SX(0, 1)
         self.monitors = [switches.monitor(pivots[k]) for k in range(pivots.numel())]
+
+        # A long step may land on another root of a loop. Watching the sign makes it look closer.
+        for place in guessed_unknowns(dynamics):
+            switches.watch_sign(dynamics.vector[place])
 
         self.modes = column(switches.modes)
         self.vector = ca.vertcat(dynamics.vector, self.modes)
@@ -63,16 +70,21 @@ class Kernel:
         )
         self.inputs = np.arange(self.size)[dynamics.slices["u"]]
         self.slopes = np.array([dynamics.position[key + "'"] for key in dynamics.u_keys], int)
-        self.idle = not dynamics.z_keys and self.ode.is_zero()
+        changing = ca.vertcat(dynamics.t, dynamics.x, dynamics.u)
+        self.drifts = not dynamics.z_keys and not any(depends(self.ode, changing))
         self.timed, self.watched = self._classify()
 
     def _classify(self) -> tuple[list[int], list[int]]:
         dynamics, margins = self.dynamics, self.margins.expressions
         if not margins.numel():
             return [], []
-        moving = [k for k in range(self.ode.numel()) if not self.ode[k].is_zero()]
-        on_states = depends(margins, ca.vertcat(column(dynamics.x[k] for k in moving), dynamics.z))
-        clock = ca.vertcat(dynamics.t, dynamics.u)
+        moving = column(
+            state
+            for state, rate in zip(entries(dynamics.x), entries(self.ode), strict=True)
+            if not rate.is_zero()
+        )
+        clock = ca.vertcat(dynamics.t, dynamics.u, moving if self.drifts else ca.SX(0, 1))
+        on_states = depends(margins, ca.SX(0, 1) if self.drifts else ca.vertcat(moving, dynamics.z))
         on_time = depends(margins, clock)
         slope = ca.jtimes(margins, clock, ca.SX.sym("pace", clock.numel()))
         curved = depends(ca.densify(slope), clock)
@@ -117,12 +129,15 @@ class Kernel:
         return np.flatnonzero(ca.which_depends(equations, self.modes, 1, False)).tolist()
 
     def carried(self, point: Array, times: Array) -> Array:
-        """Return copies of `point` at later times, with only the inputs moved along."""
+        """Return copies of `point` at later times, with inputs and drifting states moved along."""
         points = np.empty((len(times), len(point)))
         points[:] = point
         points[:, 0] = times
         if len(self.inputs):
             points[:, self.inputs] += (times - point[0])[:, None] * point[self.slopes]
+        if self.drifts and self.dynamics.x_keys:
+            x = self.dynamics.slices["x"]
+            points[:, x] += (times - point[0])[:, None] * self._known_rates(point)[x]
         return points
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,11 +16,12 @@ from phsim.compiler.model import Model, require_model
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
 from phsim.core.records import Check
 from phsim.core.schedule import increasing_times
-from phsim.core.symbols import is_number, number
+from phsim.core.symbols import number
 from phsim.simulation.case import bind
 from phsim.simulation.engine import Engine
 from phsim.simulation.formula import Array, Formula
 from phsim.simulation.integrator import Accuracy
+from phsim.simulation.magnitudes import magnitudes
 from phsim.simulation.recorder import Recorder, Rows
 from phsim.simulation.run import Request, Run
 from phsim.simulation.values import merged
@@ -76,47 +79,59 @@ def solve_run(
     values: Mapping[Any, Any] | None,
     rtol: float,
     atol: float,
-    sensitivities: Sequence[Any] = (),
+    sensitivities: Any = (),
     max_step: float | None = None,
     seed: int = 0,
+    *,
+    patient: bool = True,
 ) -> tuple[Run, list[str]]:
-    """Simulate, and return the warnings with the run instead of giving them."""
+    """Simulate, and return the warnings with the run instead of giving them.
+
+    Unless `patient`, the solver's first failure is final and gets no diagnosis.
+    """
     require_model(model, "simulate")
     grid = output_times(times)
     step = None if max_step is None else _positive(max_step, "max_step")
-    accuracy = Accuracy(_positive(rtol, "rtol"), _positive(atol, "atol"), step, model.native)
+    accuracy = Accuracy(
+        _positive(rtol, "rtol"), _positive(atol, "atol"), step, model.native, patient
+    )
     if not 1e-15 <= accuracy.rtol < 1:
         raise ModelError(f"rtol is {rtol:g}, but it must lie between 1e-15 and 1.")
     given = merged(values, None)
     case = bind(model, given, float(grid[0]))
-    names = [sensitivities] if isinstance(sensitivities, str) else list(sensitivities or ())
+    several = isinstance(sensitivities, Iterable) and not isinstance(sensitivities, str | ca.SX)
+    names = list(sensitivities) if several else [] if sensitivities is None else [sensitivities]
     keys = list(dict.fromkeys(case.keys_of(names)))
     # Tangents are carried per relative change, so that atol suits them as it suits the states.
-    scales = [abs(case.value_of(key)) or 1.0 for key in keys]
-    tangents = case.tangents(keys) * np.array(scales)[:, None]
+    sizes = {model.flat.name_of(key): abs(case.value_of(key)) or 1.0 for key in keys}
+    tangents = case.tangents(keys) * np.array([*sizes.values()])[:, None]
+    request = Request(
+        model, given, {"rtol": rtol, "atol": atol, "max_step": max_step, "seed": seed}
+    )
 
-    recorder = Recorder(grid, at_instants=np.ndim(times) == 0)
-    engine = Engine(case, recorder, accuracy, tangents, seed)
+    def attempt(accuracy: Accuracy, scales: Array) -> tuple[Run, bool]:
+        recorder = Recorder(grid, at_instants=np.ndim(times) == 0)
+        engine = Engine(case, recorder, accuracy, scales, tangents, seed)
+        try:
+            engine.run()
+        except SolveError as error:
+            engine.finish()
+            error.run = Run(
+                request, recorder.rows(), recorder.instants, engine.agenda.firings, sizes
+            )
+            raise
+        run = Run(request, recorder.rows(), recorder.instants, engine.agenda.firings, sizes)
+        return run, engine.stepper.left_bounds
 
-    def result() -> Run:
-        options = {"rtol": rtol, "atol": atol, "max_step": max_step, "seed": seed}
-        return Run(
-            Request(model, given, options),
-            recorder.rows(),
-            recorder.instants,
-            engine.agenda.firings,
-            dict(zip(map(model.flat.name_of, keys), scales, strict=True)),
-        )
-
-    try:
-        engine.run()
-    except SolveError as error:
-        engine.finish()
-        error.run = result()
-        raise
-    run = result()
+    judge = magnitudes(case.dynamics)
+    scales = judge.at_start(case.point)
+    run, left_bounds = attempt(accuracy, scales)
+    if (finer := judge.after_run(case.point, scales, run._rows[0].points)) is not None:
+        # If the finer run fails, what stayed so small was round-off, and the first run stands.
+        with contextlib.suppress(SolveError):
+            run, left_bounds = attempt(accuracy._replace(patient=False), finer)
     advice = _advice(run._rows) if model.flat.checks else []
-    if engine.stepper.left_bounds and not advice and len(grid) < _FINE_POINTS:
+    if left_bounds and not advice and len(grid) < _FINE_POINTS:
         # A state dipped below zero between the output times; a finer grid shows the cause.
         fine = np.linspace(grid[0], grid[-1], _FINE_POINTS)
         advice = solve_run(model, fine, given, rtol, atol, (), max_step, seed)[1]
@@ -125,7 +140,7 @@ def solve_run(
 
 def output_times(times: Any) -> Array:
     """Return the output times that `times` stands for."""
-    if np.ndim(times) == 0 and is_number(times):
+    if np.ndim(times) == 0:
         return np.linspace(0.0, _positive(times, "The end time"), DEFAULT_POINTS)
     grid = increasing_times(times, "The output times")
     if not len(grid):

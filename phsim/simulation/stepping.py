@@ -2,8 +2,7 @@
 
 CasADi's integrators look for events at output times only, so the search is done here. Each
 window of time is sampled at evenly spaced probes, and the first suspicious interval becomes the
-next window. An interval is suspicious if a margin is crossed at its end, if any solver step in it
-crossed one, or if the margin's slopes allow a dip below zero inside it.
+next window.
 """
 
 from __future__ import annotations
@@ -12,21 +11,25 @@ import math
 
 import numpy as np
 
+from phsim.core.errors import SolveError
 from phsim.simulation.agenda import SAME_TIME
 from phsim.simulation.failure import broken_requirement, explain_failure
 from phsim.simulation.formula import Array
 from phsim.simulation.integrator import Accuracy, Trace, integrator
+from phsim.simulation.magnitudes import magnitudes
+from phsim.simulation.probes import first_suspect
 from phsim.simulation.recorder import Recorder
 from phsim.simulation.state import State
 
 _PROBES = np.arange(1, 33) / 32
 _MAX_FAILURES = 12
+_STEPS_NEAR_TROUBLE = 500
 
 
 class Stepper:
     """Moves `state` forward, recording the output rows that it passes."""
 
-    def __init__(self, state: State, recorder: Recorder, accuracy: Accuracy) -> None:
+    def __init__(self, state: State, recorder: Recorder, accuracy: Accuracy, scales: Array) -> None:
         self._state = state
         self._recorder = recorder
         self._horizon = float(recorder.times[-1] - recorder.times[0])
@@ -36,7 +39,21 @@ class Stepper:
         self._accuracy = accuracy
         self._width = self._horizon
         self._live = False
+        self._scales = {id(state.dynamics): scales}
+        self._origin = min(0.0, float(recorder.times[0]))
         self.left_bounds = False
+
+    def resolution(self, time: float) -> float:
+        """Return how close another time must be to `time` to count as the same."""
+        return SAME_TIME * max(abs(time), -self._origin)
+
+    @property
+    def scales(self) -> Array:
+        """Each variable's factor on atol."""
+        state = self._state
+        if id(state.dynamics) not in self._scales:
+            self._scales[id(state.dynamics)] = magnitudes(state.dynamics).at_start(state.own)
+        return self._scales[id(state.dynamics)]
 
     def foresee(self, stop: float) -> tuple[float, int | None]:
         """Return the first time up to `stop` at which a timed margin is crossed, and which."""
@@ -46,13 +63,15 @@ class Stepper:
             return stop, None
         pace = np.zeros((1, len(state.point)))
         pace[0, 0], pace[0, kernel.inputs] = 1.0, state.point[kernel.slopes]
+        if kernel.drifts:
+            pace[0] = state.rates()
         values = kernel.margins(state.point)[kernel.timed].tolist()
         slopes = kernel.margins.tangents(state.point, pace)[0, kernel.timed].tolist()
         waits = [
             v / -s if s < 0 and v >= 0 else math.inf for v, s in zip(values, slopes, strict=True)
         ]
         wait = min(w for w in (*waits, math.inf) if not math.isnan(w))
-        if state.time + wait > stop + SAME_TIME * abs(stop):
+        if state.time + wait > stop + self.resolution(stop):
             return stop, None
         margin = kernel.timed[waits.index(wait)]
 
@@ -74,7 +93,7 @@ class Stepper:
 
     def advance(self, stop: float) -> int | None:
         """Go to `stop` and return None, or go just past a watched margin and return its index."""
-        state = self._state
+        state, accuracy = self._state, self._accuracy
         if not state.kernel.watched:
             trace, count = self._integrate(np.array([stop]))
             if trace.failure is None and not trace.alarms.any():
@@ -84,36 +103,50 @@ class Stepper:
         margin = self._search(stop)
         if margin is not None:
             self._width = max(2 * (state.time - began), self._width / 2)
-        self._live = False
+        self._live, self._accuracy = False, accuracy
         return margin
 
     def _integrate(self, targets: Array, *, watching: bool = False) -> tuple[Trace, int]:
         """Integrate to `targets` and to the output times among them; also count all those."""
         state, kernel = self._state, self._state.kernel
         end = float(targets[-1])
-        rows = self._recorder.due(end - SAME_TIME * abs(end))
+        rows = self._recorder.due(end - self.resolution(end))
         rows = rows[rows > state.time]
         times = np.concatenate([rows, targets]) if len(rows) else targets
         if len(rows) and len(targets) > 1:
             gap = 0.01 * (end - state.time) / len(targets)
             nearest = np.clip(rows.searchsorted(targets[:-1] - gap), 0, len(rows) - 1)
             apart = np.abs(rows[nearest] - targets[:-1]) > gap
-            times = np.sort(np.concatenate([rows, targets[:-1][apart], targets[-1:]]))
-        if kernel.idle and not kernel.errors and not kernel.watched:
+            times = np.unique(np.concatenate([rows, targets[:-1][apart], targets[-1:]]))
+        if self._needs_no_solver():
             points = kernel.carried(state.point, times)
         elif self._is_tiny(end - state.time):
             points = state.point + np.outer(times - state.time, np.nan_to_num(state.rates()))
             points[:, 0] = times
         else:
             solver = integrator(kernel, watching=watching, live=self._live)
-            trace = solver.run(state.point, state.tangents, times, self._accuracy)
+            trace = solver.run(state.point, state.tangents, times, self._accuracy, self.scales)
+            if trace.failure is not None:
+                if not self._accuracy.patient:
+                    raise SolveError(
+                        f"The solver failed after t = {state.time:g}.", time=state.time
+                    )
+                self._accuracy = self._accuracy._replace(most_steps=_STEPS_NEAR_TROUBLE)
             self.left_bounds |= trace.left_bounds
             return trace, len(times)
         tangents = np.repeat(state.tangents[None], len(times), axis=0)
         return Trace(points, tangents, np.zeros(len(times)), None), len(times)
 
+    def _needs_no_solver(self) -> bool:
+        state, kernel = self._state, self._state.kernel
+        if not kernel.drifts or kernel.watched or state.dynamics.flat.checks:
+            return False
+        if len(state.tangents):
+            return bool(kernel.ode.is_zero())
+        return bool(np.isfinite(state.rates()).all())
+
     def _is_tiny(self, width: float) -> bool:
-        return width <= max(64 * math.ulp(self._state.time), 1e-18 * self._horizon, 1e-200)
+        return width <= max(0.1 * self.resolution(self._state.time), 1e-18 * self._horizon, 1e-200)
 
     def _accept(self, trace: Trace, count: int) -> None:
         """Move to the `count`-th row of a trace. The output row at that time is left for later."""
@@ -121,17 +154,15 @@ class Stepper:
             return
         state, recorder = self._state, self._recorder
         end = float(trace.points[count - 1, 0])
-        rows = recorder.due(end - SAME_TIME * abs(end))
+        rows = recorder.due(end - self.resolution(end))
         if len(rows) and rows[0] <= state.time:
             self.record_present()
             rows = rows[rows > state.time]
         if len(rows) == count - 1:
             recorder.add(state.dynamics, trace.points[: count - 1], trace.tangents[: count - 1])
         elif len(rows):
-            places = trace.points[:, 0].searchsorted(rows - SAME_TIME * np.abs(rows))
-            points = trace.points[places]
-            points[:, 0] = rows
-            recorder.add(state.dynamics, points, trace.tangents[places])
+            places = trace.points[:, 0].searchsorted(rows)
+            recorder.add(state.dynamics, trace.points[places], trace.tangents[places])
         state.point, state.tangents = (
             trace.points[count - 1].copy(),
             trace.tangents[count - 1].copy(),
@@ -143,7 +174,7 @@ class Stepper:
         rows = self._recorder.due(state.time + slack)
         if len(rows):
             points = np.repeat(state.point[None], len(rows), axis=0)
-            if slack > 10 * SAME_TIME * abs(state.time):
+            if slack > 10 * self.resolution(state.time):
                 points += np.outer(rows - state.time, np.nan_to_num(state.rates()))
                 # A row must not fall back to the near side of a switch.
                 points[rows < state.time] = state.point
@@ -166,7 +197,7 @@ class Stepper:
                 targets = state.time + width * _PROBES
                 targets[-1] = end
             trace, count = self._integrate(targets, watching=True)
-            suspect, estimate = self._first_suspect(trace)
+            suspect, estimate = first_suspect(state, trace, self._accuracy.atol, self.scales.min())
             if suspect is None and trace.failure is None:
                 self._accept(trace, count)
                 width *= 2 if failures else 8
@@ -179,7 +210,7 @@ class Stepper:
                 width /= len(_PROBES)
                 if (
                     failures > _MAX_FAILURES
-                    or width < 1e-12 * abs(state.time)
+                    or width < 10 * self.resolution(state.time)
                     or self._is_tiny(width)
                 ):
                     if self._live or not state.kernel.acting_modes:
@@ -200,57 +231,6 @@ class Stepper:
                     return int(crossed[0])
                 width *= 64
         return None
-
-    def _first_suspect(self, trace: Trace) -> tuple[int | None, tuple[int, float] | None]:
-        """Return the first suspicious interval, and (margin, time) if the zero in it is plain."""
-        state, kernel = self._state, self._state.kernel
-        if not len(trace.points):
-            return None, None
-        broken = np.count_nonzero(kernel.requirements.over(trace.points) == 0, axis=1) > 0
-        suspicious = broken | (trace.alarms != 0)
-        if not kernel.watched:
-            return (int(np.argmax(suspicious)) if suspicious.any() else None), None
-        points = np.vstack([state.point, trace.points])
-        crossed = kernel.crossed.over(trace.points)[:, kernel.watched] != 0
-        values = kernel.margins.over(points)[:, kernel.watched]
-        with np.errstate(all="ignore"):
-            slopes = kernel.margins.along(points, kernel.rates(points))[:, kernel.watched]
-            widths = np.diff(points[:, 0])[:, None]
-            left, right = slopes[:-1] * widths, slopes[1:] * widths
-            floor = -self._accuracy.atol
-            dips = (values[:-1] + left < floor) & (values[1:] - right < floor) & ~crossed
-            visible = broken | (crossed | dips).any(axis=1)
-            if not (visible | suspicious).any():
-                return None, None
-            first = int(np.argmax(visible | suspicious))
-            # One solver step may span several probes, and its alarm then shows at all of them.
-            if not visible[first] and (later := np.flatnonzero(visible)).size:
-                bends = np.abs(right - left)[first : later[0]]
-                nearest = np.minimum(values[:-1], values[1:])[first : later[0]]
-                if (bends <= nearest).all() and self._is_smooth(
-                    values, left, right, first, later[0]
-                ):
-                    first = int(later[0])
-            change = values[first + 1] - values[first]
-            bend = np.maximum(np.abs(left[first] - change), np.abs(right[first] - change))
-            hits = crossed[first]
-            if broken[first] or dips[first].any() or not hits.any():
-                return first, None
-            if not (bend[hits] <= -0.2 * change[hits]).all():
-                return first, None
-        fractions = [
-            _cubic_zero(values[first, k], values[first + 1, k], left[first, k], right[first, k])
-            for k in np.flatnonzero(hits)
-        ]
-        margin = kernel.watched[np.flatnonzero(hits)[int(np.argmin(fractions))]]
-        return first, (margin, float(points[first, 0] + min(fractions) * widths[first, 0]))
-
-    @staticmethod
-    def _is_smooth(values: Array, left: Array, right: Array, first: int, last: int) -> bool:
-        """Tell whether the probes resolve the margins between two intervals."""
-        change = np.diff(values, axis=0)[first:last]
-        error = np.abs(change - (left + right)[first:last] / 2)
-        return bool((error <= 1e-3 * np.abs(change) + 1e-9 * np.abs(values[first:last])).all())
 
     def _close_in(self, margin: int, estimate: float, width: float) -> int | None:
         """Go to the zero of a margin within `width` from now, by Newton's method."""
@@ -278,7 +258,8 @@ class Stepper:
     def _is_short(self, wait: float, rates: Array, allowance: float) -> bool:
         """Tell whether a straight step this long changes no state by much more than its error."""
         x = self._state.dynamics.slices["x"]
-        error = self._accuracy.atol + self._accuracy.rtol * np.abs(self._state.point[x])
+        rtol, atol = self._accuracy[:2]
+        error = atol * self.scales[x] + rtol * np.abs(self._state.point[x])
         return bool((np.abs(wait * rates[x]) <= allowance * error).all())
 
     def cross_if_imminent(self, reach: float, stop: float) -> int | None:
@@ -311,13 +292,3 @@ class Stepper:
                 return True
             extra *= 8
         return False
-
-
-def _cubic_zero(start: float, end: float, left: float, right: float) -> float:
-    """Return where, from 0 to 1, the falling cubic with these end values and slopes is zero."""
-    square, cube = 3 * (end - start) - 2 * left - right, 2 * (start - end) + left + right
-    s = start / (start - end) if start != end else 0.0
-    for _ in range(4):
-        slope = left + s * (2 * square + 3 * s * cube)
-        s -= (start + s * (left + s * (square + s * cube))) / slope if slope else 0.0
-    return min(max(s, 0.0), 1.0)

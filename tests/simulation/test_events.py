@@ -219,3 +219,31 @@ def test_thousands_of_events_are_not_chattering():
     last, count = m.discrete("last", 0), m.discrete("count", 0)
     m.event(when=ph.time - last >= 0.01, assign={last: ph.time, count: count + 1})
     assert ph.simulate(m.compile(), [0, 25.005]).final["count"] == 2500
+
+
+@pytest.mark.parametrize("speed", [3.2 * math.pi, 37.4678, 12.8 * math.pi])
+def test_an_oscillation_in_step_with_the_search_still_fires(speed):
+    m = ramp()
+    m.event(when=ph.sin(speed * m.x - 1) > 0.9999)
+    crests = (1 + math.asin(0.9999) + 2 * math.pi * np.arange(100)) / speed
+    assert times_of(ph.simulate(m.compile(), [0, 10])) == approx(crests[crests < 10], abs=1e-6)
+
+
+def test_a_state_that_counts_time_fires_on_the_dot():
+    m = ph.System("timer")
+    clock = m.state("clock", 0.0)
+    m.equation(ph.der(clock), m.parameter("pace", 1.0))
+    m.event(when=clock >= 0.25, assign={clock: 0})
+    run = ph.simulate(m.compile(), [0, 0.6])
+    assert times_of(run) == approx([0.25, 0.5], rel=1e-15)
+    run = ph.simulate(m.compile(), [0, 0.6], sensitivities=["pace"])
+    assert run.sensitivity("clock", "pace")[-1] == approx(0.6)
+
+
+def test_a_run_that_passes_through_time_zero():
+    m = decay(1.0, 2.0)
+    m.event(every=0.1, at=-5, name="tick")
+    m.event(when=m.S <= 1, assign={m.S: 2}, name="refill")
+    run = ph.simulate(m.compile(), np.linspace(-5, 0, 51))
+    assert len(run.events) == 51 + 7
+    assert run["S"] == approx(2 * np.exp(-((run.t + 5) % math.log(2))), rel=1e-5)

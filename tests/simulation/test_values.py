@@ -124,7 +124,13 @@ def test_bad_values(values, expected):
 
 @pytest.mark.parametrize(
     ("times", "expected"),
-    [(-1, "must be positive"), ([0, 2, 1], "increasing"), ([], "no output"), (math.nan, "NaN")],
+    [
+        (-1, "must be positive"),
+        ([0, 2, 1], "increasing"),
+        ([], "no output"),
+        (math.nan, "NaN"),
+        ("1", "must be a number"),
+    ],
 )
 def test_bad_times(times, expected):
     with pytest.raises(ph.ModelError, match=expected):

@@ -1,0 +1,87 @@
+"""Shrinks the absolute tolerance for variables that are small in the user's units.
+
+The amounts in a microlitre, or the charge on a picofarad, lie far below any usual tolerance.
+Each variable's tolerance is ``atol`` times its scale, which is never above one.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from phsim.compiler.dynamics import Dynamics
+from phsim.simulation.formula import Array, Formula
+
+# A variable of at least 1 / _HEADROOM has the plain tolerance.
+_HEADROOM = 100.0
+
+
+class Magnitudes:
+    """The scales of ``dynamics.vector``. The species of one tank are judged as a group."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._x = dynamics.slices["x"]
+        count = len(dynamics.x_keys)
+        self._groups = np.arange(count)
+        volumes = {}
+        for note in dynamics.flat.annotations:
+            amount = note.data["amount"] if note.kind == "species" else None
+            if amount is None or not amount.is_symbolic() or note.data.get("volume") is None:
+                continue
+            if 0 <= (k := dynamics.position.get(amount.name(), 0) - 1) < count:
+                volume = note.data["volume"]
+                self._groups[k] = volumes.setdefault(volume.element_hash(), (k, volume))[0]
+        self._tanks = [k for k, _ in volumes.values()]
+        sizes = dynamics.reduce([volume for _, volume in volumes.values()])
+        self._volumes = Formula(sizes, dynamics.vector)
+        self._guessed = guessed_unknowns(dynamics)
+
+    def _largest_in_group(self, sizes: Array) -> Array:
+        largest = np.zeros(len(sizes))
+        np.maximum.at(largest, self._groups, sizes)
+        return largest[self._groups]
+
+    def _is_stated(self, sizes: Array) -> Array:
+        """Tell the real starts from zeros, and from the round-off that an earlier run left."""
+        return np.asarray(sizes > 1e-14 * self._largest_in_group(sizes) + 1e-100)
+
+    def at_start(self, point: Array) -> Array:
+        """Return scales from the start; a species at zero takes after the others of its tank."""
+        sizes = np.abs(point[self._x])
+        stated = self._is_stated(sizes)
+        logs = np.log(np.where(stated, np.minimum(1.0, _HEADROOM * sizes), 1.0))
+        if self._tanks and not stated.all():
+            groups, count = self._groups, len(sizes)
+            typical = np.bincount(groups, logs, count) / np.bincount(groups, stated, count).clip(1)
+            volumes = _HEADROOM * self._volumes(point)
+            room = np.log(np.where(volumes > 0, volumes, 1.0))
+            typical[self._tanks] = np.minimum(typical[self._tanks], room)
+            logs = np.where(stated, logs, typical[groups])
+        scales = np.ones(len(point))
+        scales[self._x] = np.exp(logs)
+        for place in self._guessed:  # it may fall by many decades, as a titration's H+ does
+            scales[place] = 1e-4 * min(1.0, _HEADROOM * abs(point[place]) or 1.0)
+        return scales
+
+    def after_run(self, start: Array, scales: Array, rows: Array) -> Array | None:
+        """Return finer scales if states that began at zero stayed too small to be resolved."""
+        sizes = np.abs(start[self._x])
+        if sizes.all():
+            return None
+        peaks = self._largest_in_group(np.abs(rows[:, self._x]).max(axis=0))
+        lost = (sizes == 0) & (peaks > 1e-100) & (peaks < 1e-5 * scales[self._x])
+        if not lost.any():
+            return None
+        finer = scales.copy()
+        finer[self._x][lost] = 10 * _HEADROOM * peaks[lost]
+        return finer
+
+
+def guessed_unknowns(dynamics: Dynamics) -> list[int]:
+    """Return the places of the algebraic unknowns whose guess is not zero."""
+    declared = ((key, dynamics.flat.by_key.get(key)) for key in dynamics.z_keys)
+    return [dynamics.position[key] for key, variable in declared if variable and variable.guess]
+
+
+def magnitudes(dynamics: Dynamics) -> Magnitudes:
+    """Return the judge of some dynamics' magnitudes."""
+    return dynamics.cached("magnitudes", lambda: Magnitudes(dynamics))

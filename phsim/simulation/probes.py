@@ -1,0 +1,97 @@
+"""Reads a window of probes for the first interval in which a margin may reach zero."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from phsim.simulation.formula import Array
+from phsim.simulation.integrator import Trace
+from phsim.simulation.state import State
+
+
+class _Intervals(NamedTuple):
+    """Each margin at the two ends of each interval, and its slopes there times the width."""
+
+    start: Array
+    end: Array
+    left: Array
+    right: Array
+
+
+def first_suspect(
+    state: State, trace: Trace, atol: float, smallest_scale: float
+) -> tuple[int | None, tuple[int, float] | None]:
+    """Return the first suspicious interval, and (margin, time) if the zero in it is plain.
+
+    An interval is suspicious if a margin is crossed or a requirement broken at its end or at any
+    solver step in it, if a margin's slopes allow a dip below zero, or if the probes are too far
+    apart to show a margin's shape.
+    """
+    kernel = state.kernel
+    if not len(trace.points):
+        return None, None
+    broken = np.count_nonzero(kernel.requirements.over(trace.points) == 0, axis=1) > 0
+    rung = trace.alarms != 0
+    if not kernel.watched:
+        return (int(np.argmax(broken | rung)) if (broken | rung).any() else None), None
+    points = np.concatenate([state.point[None], trace.points])
+    widths = np.diff(points[:, 0])[:, None]
+    crossed = kernel.crossed.over(trace.points)[:, kernel.watched] != 0
+    values = kernel.margins.over(points)[:, kernel.watched]
+    with np.errstate(all="ignore"):
+        slopes = kernel.margins.along(points, kernel.rates(points))[:, kernel.watched]
+        shape = _Intervals(values[:-1], values[1:], slopes[:-1] * widths, slopes[1:] * widths)
+        lowest = np.minimum(shape.start + shape.left, shape.end - shape.right)
+        dips = (shape.left < 0) & (shape.right > 0) & (lowest < -atol * smallest_scale) & ~crossed
+        if trace.areas is not None:
+            means = np.diff(trace.areas, axis=0, prepend=0.0) / widths
+            dips |= _unresolved(shape, means, 100 * atol * (1 + 1 / widths))
+        visible = broken | (crossed | dips).any(axis=1)
+        if not (visible | rung).any():
+            return None, None
+        first = int(np.argmax(visible | rung))
+        # One solver step may span several probes, and its alarm then shows at all of them.
+        later = int(np.argmax(visible))
+        if later > first and _is_plain(_Intervals(*(part[first:later] for part in shape))):
+            first = later
+        hits = np.flatnonzero(crossed[first])
+        start, end, left, right = (part[first, hits] for part in shape)
+        bend = np.maximum(np.abs(left - end + start), np.abs(right - end + start))
+        if broken[first] or dips[first].any() or not hits.size:
+            return first, None
+        if not (bend <= 0.2 * (start - end)).all():
+            return first, None
+    fractions = list(map(_cubic_zero, start, end, left, right))
+    margin = kernel.watched[hits[int(np.argmin(fractions))]]
+    return first, (margin, float(points[first, 0] + min(fractions) * widths[first, 0]))
+
+
+def _unresolved(shape: _Intervals, means: Array, noise: Array) -> Array:
+    """Tell where a margin's true mean, or its change, is not what its ends suggest."""
+    start, end, left, right = shape
+    size = np.maximum(np.abs(start), np.abs(end))
+    off_line = means - (start + end) / 2
+    off_cubic = off_line - (left - right) / 12
+    wrong_mean = np.minimum(np.abs(off_line), np.abs(off_cubic)) > 0.1 * size + noise
+    wrong_change = np.abs(end - start - (left + right) / 2) > size + noise
+    return np.asarray(wrong_mean | wrong_change)
+
+
+def _is_plain(shape: _Intervals) -> bool:
+    """Tell whether the margins are smooth, and clear of zero, all through some intervals."""
+    start, end, left, right = shape
+    error = np.abs(end - start - (left + right) / 2)
+    smooth = error <= 1e-3 * np.abs(end - start) + 1e-9 * np.abs(start)
+    return bool((smooth & (np.abs(right - left) <= np.minimum(start, end))).all())
+
+
+def _cubic_zero(start: float, end: float, left: float, right: float) -> float:
+    """Return where, from 0 to 1, the falling cubic with these end values and slopes is zero."""
+    square, cube = 3 * (end - start) - 2 * left - right, 2 * (start - end) + left + right
+    s = start / (start - end) if start != end else 0.0
+    for _ in range(4):
+        slope = left + s * (2 * square + 3 * s * cube)
+        s -= (start + s * (left + s * (square + s * cube))) / slope if slope else 0.0
+    return min(max(s, 0.0), 1.0)
