@@ -16,6 +16,7 @@ from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.extension import with_component
 from phsim.compiler.model import Model
 from phsim.compiler.pipeline import compile_flat
+from phsim.compiler.structure import Indices
 from phsim.compiler.tape import Tape, keys_in, substitute
 from phsim.core.component import Component
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
@@ -213,7 +214,7 @@ def keep_ledger(run: Run, stocks: Sequence[ca.SX], rates: Sequence[ca.SX], scale
     for (cause, k, _), totals in zip(books.portions, changes[:, counted:].T, strict=True):
         jumps[cause][:, k] += totals
     portions = set(jumps)
-    fired = defaultdict(list)
+    fired: dict[float, list[str]] = defaultdict(list)
     for firing in repeat.events:
         fired[firing.time] += [firing.name] * (firing.name not in portions)
     readers: dict[int, Formula] = {}
@@ -229,7 +230,7 @@ def keep_ledger(run: Run, stocks: Sequence[ca.SX], rates: Sequence[ca.SX], scale
     return Ledger(table[:, : len(stocks)], changes[:, len(stocks) : counted], dict(jumps))
 
 
-def _unbooked(instant: Instant, read: Formula, stocks: int, counted: int, places: Array) -> Array:
+def _unbooked(instant: Instant, read: Formula, stocks: int, counted: int, places: Indices) -> Array:
     """Return the jump of each stock, less what doses and samples account for."""
     before, after = read(instant.before), read(instant.after)
     rest, size = (after - before)[:stocks], (np.abs(before) + np.abs(after))

@@ -147,7 +147,8 @@ class MassBalance:
         """Plot what was stored, supplied and produced of each of the first twelve species."""
         from phsim.plotting.series import Curve, Panel, plot_panels
 
-        model, panels = self._run.model, []
+        model = self._run.model
+        panels: list[Panel] = []
         for name in self.species[:_MOST_SPECIES]:
             own = self[name]
             curves = [

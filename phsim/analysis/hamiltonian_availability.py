@@ -95,4 +95,6 @@ def availability_at(case: Case) -> ca.SX:
 
 def continued_to_zero(storage: ca.SX) -> ca.SX:
     """Keep the logarithms in an expression finite, so that ``c ln c`` is zero at zero."""
-    return Tape(storage).rewrite({ca.OP_LOG: lambda value: ca.log(ca.fmax(value, _SMALLEST))})
+    return Tape(storage).rewrite(
+        {ca.OP_LOG: lambda value: ca.log(ca.SX(ca.fmax(value, _SMALLEST)))}
+    )

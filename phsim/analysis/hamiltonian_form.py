@@ -106,7 +106,7 @@ class Form:
             states=tuple(names),
             x=x,
             rate=change @ self.rate,
-            gradient=np.linalg.solve(change.T, self.gradient),
+            gradient=np.linalg.solve(change.T, self.gradient).astype(float),
             J=turned(self.J, -1),
             R=turned(self.R, 1),
             G=change @ self.G,

@@ -148,7 +148,7 @@ class LinearNetwork:
                 ]
                 refuse(f"the effort or flow of '{port.name}' is not finite.")
         motions = state_slopes(dynamics, parts.stored, point)
-        self.held = motions.any(axis=0)
+        self.held = np.asarray(motions.any(axis=0))
         loose = np.flatnonzero(~self.held)
         self._entries.append((loose, loose, np.ones(len(loose))))
         start = 0
@@ -225,7 +225,7 @@ class LinearNetwork:
             if key not in dynamics.position and _is_forced(dynamics, key):
                 self.sources.append(Source(dynamics.flat.name_of(key + "'"), forced, [row], [1.0]))
 
-    def _triplets(self) -> list[Array]:
+    def _triplets(self) -> list[Any]:
         own = [self._put(block.rows, block.columns, block.relation.rows) for block in self.blocks]
         return [np.concatenate(part) for part in zip(*self._entries, *own, strict=True)]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import casadi as ca
@@ -127,22 +127,32 @@ class Network:
         holding = {species.owner for species in self.species}
         made = defaultdict(list)
         for term in self.production():
-            made[term.species].append(term.rate)
+            made[term.species].append(term)
         terms = []
         for k, species in enumerate(self.species):
-            efforts = (species.data.get(key) for key in ("potential", "enthalpy"))
-            ports = [bonds.by_effort[e.name()] for e in efforts if bonds.is_effort(e)]
+            ports = bonds.ports_of(species.data.get(key) for key in ("potential", "enthalpy"))
             peers = [peer for port in ports for peer in bonds.peers(port)]
             if ports and not any(bonds.is_junction(peer) for peer in peers):
-                flows = (Term(k, bonds.component(peer), negate(peer.flow)) for peer in peers)
-                terms += [term for term in flows if term.component not in reacting]
+                terms += _shares(k, bonds, peers, made[k])
                 continue
             # Behind a junction the shares cannot be told apart, so they count together.
             others = sorted(bonds.reached(ports) - reacting - holding) if ports else ["other"]
             if others:
-                rest = subtract(der(self.amounts[k]), total(made[k]))
+                rest = subtract(der(self.amounts[k]), total(term.rate for term in made[k]))
                 terms.append(Term(k, " + ".join(others), rest))
         return terms
+
+
+def _shares(species: int, bonds: _Bonds, peers: list[FlatPort], made: list[Term]) -> list[Term]:
+    """Return what enters a species by each bond that is not a reaction's."""
+    peers = sorted(peers, key=bonds.is_generated)
+    flows = [Term(species, bonds.component(peer), negate(peer.flow)) for peer in peers]
+    bonded, reacting = {term.component for term in flows}, {term.component for term in made}
+    shares = [term for term in flows if term.component not in reacting]
+    # Reactions with no bond of their own, as in a model from SBML, share that of one source.
+    if shares and (carried := [term.rate for term in made if term.component not in bonded]):
+        shares[0] = shares[0]._replace(rate=subtract(shares[0].rate, total(carried)))
+    return shares
 
 
 class _Bonds:
@@ -152,25 +162,29 @@ class _Bonds:
         self._components = component_names(flat)
         self._parts = {part.path: part for part in flat.parts}
         self._own = {port.name for _, ports in own_ports(flat) for port in ports}
-        self.by_effort = {port.effort.name(): port for part in flat.parts for port in part.ports}
+        self._by_effort = {port.effort.name(): port for part in flat.parts for port in part.ports}
         self._nodes = defaultdict(list)
         for node in flat.nodes:
             for port in node.ports:
                 self._nodes[port.name].append(node)
 
-    def is_effort(self, value: ca.SX | None) -> bool:
-        return value is not None and value.is_symbolic() and value.name() in self.by_effort
+    def ports_of(self, efforts: Iterable[ca.SX | None]) -> list[FlatPort]:
+        keys = [effort.name() for effort in efforts if effort is not None and effort.is_symbolic()]
+        return [self._by_effort[key] for key in keys if key in self._by_effort]
 
     def component(self, port: FlatPort) -> str:
         return self._components[port.owner]
 
+    def is_generated(self, port: FlatPort) -> bool:
+        return self._parts[port.owner].generated
+
     def is_junction(self, port: FlatPort) -> bool:
-        part = self._parts[port.owner]
-        return part.role == "conserves" and not part.generated
+        return self._parts[port.owner].role == "conserves" and not self.is_generated(port)
 
     def peers(self, start: FlatPort) -> list[FlatPort]:
         """Return the other ports whose flows sum to zero with that of `start`."""
-        seen, queue, found = {start.name}, [start], []
+        seen, queue = {start.name}, [start]
+        found: list[FlatPort] = []
         for port in queue:
             for other in (other for node in self._nodes[port.name] for other in node.ports):
                 if other.name not in seen:

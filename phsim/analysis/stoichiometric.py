@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -45,7 +46,7 @@ def _spelled(name: str) -> str:
 
 
 def _combination(names: Sequence[str], vector: Array) -> Combination:
-    weights = {names[k]: float(vector[k]) for k in np.flatnonzero(vector)}
+    weights = {names[k]: float(vector[k]) for k in np.flatnonzero(vector).tolist()}
     terms = (
         f"{'-' if weight < 0 else '+'} {abs(weight):.13g} * {_spelled(name)}".replace(" 1 *", "", 1)
         for name, weight in weights.items()
@@ -128,23 +129,26 @@ class Stoichiometry:
     @cached_property
     def casimirs(self) -> tuple[Combination, ...]:
         """A basis of the invariants that no flow changes either, whatever the inputs."""
-        terms = self._network.exchange()
+        exchange, production = self._network.exchange(), self._network.production()
+        changes = self._changes([term.rate for term in (*exchange, *production)])
+        # An exchange that is found as a remainder may be only the round-off of the reactions.
+        noise = np.zeros((len(self.species), changes.shape[1]))
+        for term, row in zip(production, changes[len(exchange) :], strict=True):
+            noise[term.species] += 1e-13 * np.abs(row)
+        directions: dict[tuple[str, int], Array] = defaultdict(lambda: np.zeros(len(self.species)))
+        for term, row in zip(exchange, changes, strict=False):
+            for j in np.flatnonzero(np.abs(row) > noise[term.species]).tolist():
+                directions[term.component, j][term.species] += row[j]
+        return self._kernel(np.column_stack([self._reacted, *directions.values()]))
+
+    def _changes(self, rates: list[ca.SX]) -> Array:
+        """Return each rate at a generic point, followed by its slopes by the states and inputs."""
         dynamics, point = self._case.dynamics, self._network.generic_point()
-        made = self._formula([term.rate for term in self._network.production()])
-        formula = self._formula([term.rate for term in terms])
-        inputs = np.zeros((len(dynamics.u_keys), len(point)))
+        formula, inputs = self._formula(rates), np.zeros((len(dynamics.u_keys), len(point)))
         inputs[:, dynamics.slices["u"]] = np.eye(len(inputs))
         algebraic(dynamics).complete(point, inputs)
         slopes = [state_slopes(dynamics, formula, point), formula.tangents(point, inputs).T]
-        changes = np.nan_to_num(np.hstack([formula(point)[:, None], *slopes]))
-        # What is left behind a junction, after the reactions, may be only their round-off.
-        changes[np.abs(changes) <= 1e-13 * np.abs(made(point)).max(initial=0.0)] = 0.0
-        moved: dict[str, Array] = {}
-        for term, row in zip(terms, changes, strict=True):
-            moved.setdefault(term.component, np.zeros((len(self.species), len(row))))
-            moved[term.component][term.species] += row
-        directions = [block[:, block.any(axis=0)] for block in moved.values()]
-        return self._kernel(np.hstack([self._reacted, *directions]))
+        return np.asarray(np.nan_to_num(np.hstack([formula(point)[:, None], *slopes])))
 
     @cached_property
     def cycles(self) -> tuple[Combination, ...]:

@@ -12,7 +12,8 @@ from phsim.analysis.frame import listed
 from phsim.analysis.hamiltonian import port_hamiltonian
 from phsim.analysis.probing import typical
 from phsim.compiler.model import Model
-from phsim.control.passivity_design import TOLERANCE, Design, PassiveController, target_case
+from phsim.control.passivity_design import TOLERANCE, Design, target_case
+from phsim.control.passivity_storage import PassiveController
 from phsim.core.errors import ModelError
 from phsim.core.symbols import column, entries, expression
 from phsim.simulation.formula import Array
@@ -264,5 +265,5 @@ def interconnection(
     law, storage = design.trim() + push - _damping(design, gain, energy), energy + added
     tied = ca.substitute([push, law, storage], [own], [shape.functions])
     _match(design, shape, energy, tied[0])
-    design.verify(*tied[1:])
+    design.verify(tied[1], tied[2])
     return design.finish(law, storage, static=tied[1])

@@ -14,7 +14,7 @@ from phsim.compiler.model import Model
 from phsim.control.blueprint import positive
 from phsim.control.draft import Draft
 from phsim.control.passivity_chemostat import TITLE, Chemostat
-from phsim.control.passivity_design import PassiveController, line_integral
+from phsim.control.passivity_storage import PassiveController, line_integral
 from phsim.core.errors import ModelError, PhsimWarning, SolveError, listing
 from phsim.core.maths import maximum
 from phsim.core.symbols import number

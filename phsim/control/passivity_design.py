@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import numbers
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -18,11 +19,10 @@ from phsim.analysis.reaction_network import annotated
 from phsim.analysis.steady import steady_state
 from phsim.analysis.tidying import tidy
 from phsim.compiler.model import Model, require_model
-from phsim.compiler.printing import Text
-from phsim.control.controller import Controller
 from phsim.control.draft import Draft
-from phsim.core.errors import ModelError, PhsimWarning, listing, suggestion
-from phsim.core.parser import canonical
+from phsim.control.passivity_matrices import Kind, check_matrix, read_matrix
+from phsim.control.passivity_storage import PassiveController, Poles
+from phsim.core.errors import ModelError, PhsimWarning, listing
 from phsim.core.symbols import column, entries, is_number, number
 from phsim.simulation.case import Case
 from phsim.simulation.formula import Array, Formula
@@ -34,44 +34,6 @@ TOLERANCE = 1e-6
 _SPREADS = (0.02, 0.1, 0.25, 0.5)
 _SAMPLES = 200
 _ANYWAY = " check=False builds the controller all the same, without that guarantee."
-
-
-class PassiveController(Controller):
-    """A controller with a storage function.
-
-    Attributes
-    ----------
-    target
-        The state and the inputs that it aims for, by name.
-    poles
-        Those of the nominal closed loop at the target, less one for each conserved quantity.
-    """
-
-    target: dict[str, float]
-    poles: Array | None = None
-    _storage_text: str | None = None
-
-    @property
-    def storage(self) -> Text | None:
-        """The storage function as text; a run has it as ``controller.storage``."""
-        return Text(self._storage_text) if self._storage_text else super().storage
-
-    @property
-    def law(self) -> Text:
-        """The equations as text: inputs before their limits, definitions, rates and values."""
-        lines = super().law.splitlines()
-        short = f"storage = {self.storage}"
-        return Text("\n".join(short if line.startswith("storage = ") else line for line in lines))
-
-
-def line_integral(field: ca.SX, x: ca.SX, path: Any) -> ca.SX:
-    """Return the integral of a field along ``path(s)``, s from 0 to 1, by Gauss's rule."""
-    s = ca.SX.sym("s")
-    place = path(s)
-    integrand = ca.dot(ca.substitute(field, x, place), ca.jacobian(place, s))
-    nodes, weights = np.polynomial.legendre.leggauss(24)
-    terms = [ca.substitute(integrand, s, ca.SX((node + 1) / 2)) for node in nodes]
-    return ca.SX(ca.dot(column(terms), ca.DM(weights / 2)))
 
 
 def _all_states(case: Case, keys: list[str]) -> list[str]:
@@ -129,7 +91,7 @@ class Design:
         self._symbols = [system.x, system.p, system.t]
         self._constants = [*system.p0, case.point[0]]
         self._scale = typical(system.x0)
-        self.held = np.zeros(len(system.inputs))
+        self.held: Array = np.zeros(len(system.inputs))
         self._aimed = False
         self.residual = 0.0
 
@@ -150,11 +112,11 @@ class Design:
     def over(self, expressions: ca.SX, points: Array) -> Array:
         """Return a matrix of expressions at each row of states."""
         values = Formula(ca.vec(expressions.T), ca.vcat(self._symbols)).over(self._rows(points))
-        return values.reshape(len(points), *expressions.shape)
+        return values.reshape((len(points), *expressions.shape))
 
     def at_target(self, expressions: ca.SX) -> Array:
         """Return a matrix of expressions at the target."""
-        return self.over(expressions, self.system.x0[None])[0]
+        return np.asarray(self.over(expressions, self.system.x0[None])[0])
 
     def significant(self, expressions: ca.SX, points: Array, beside: ca.SX | None = None) -> Array:
         """Return a column at each row of states, with zero for round-off and for what is undefined.
@@ -183,7 +145,7 @@ class Design:
         if not np.isfinite([*fields.ravel(), *drift]).all():
             raise ModelError(f"{self.title}: the rates are not finite at the target.")
         weighted = fields / self._scale[:, None]
-        self.held = np.linalg.lstsq(weighted, -drift / self._scale, rcond=None)[0]
+        self.held = np.linalg.lstsq(weighted, -drift / self._scale, rcond=None)[0].astype(float)
         resting = self.significant(self.drift, system.x0[None])
         self.held *= bool(resting.any())
         rate = self.significant(self.rate(self.held), system.x0[None], self.drift)[0]
@@ -232,69 +194,31 @@ class Design:
             raise ModelError(f"{what} must be a scalar that does not depend on the inputs to set.")
         return result
 
-    def matrix(
-        self, value: Any, name: str, labels: Sequence[str], kind: Literal["gain", "skew", "any"]
-    ) -> ca.SX:
-        """Read a square matrix from a scalar, a diagonal, rows, or a dict of names and pairs."""
-        size, what = len(labels), f"An entry of {name}="
-        result = ca.SX(size, size)
-        if isinstance(value, ca.SX | ca.DM) and not value.is_scalar():
-            rows = [entries(ca.SX(row.T)) for row in ca.vertsplit(value)]
-            value = [row[0] for row in rows] if value.is_column() else rows
-        if isinstance(value, Mapping):
-            for key, entry in value.items():
-                pair = key if isinstance(key, tuple) else (key, key)
-                i, j = (self._place(label, name, labels) for label in pair)
-                result[i, j] = self.express(entry, what)
-                if i != j and kind != "any":
-                    result[j, i] = -result[i, j] if kind == "skew" else result[i, j]
-        elif isinstance(value, str | ca.SX) or not np.iterable(value):
-            scalar = self.express(value, f"{name}=")
-            if scalar.is_constant() and kind == "gain" and float(scalar) > 0:
-                scalar = self.parameter(name, float(scalar), bounds=(0, None))
-            result = scalar * ca.SX.eye(size)
-        else:
-            rows = [r if isinstance(r, str | ca.SX) or not np.iterable(r) else [*r] for r in value]
-            if len(rows) != size or any(isinstance(r, list) and len(r) != size for r in rows):
-                raise ModelError(
-                    f"{name}= must be one value, {size} for its diagonal, or {size} rows of "
-                    f"{size}, in the order {listing(labels, most=20)}."
-                )
-            for i, row in enumerate(rows):
-                for j, entry in enumerate(row) if isinstance(row, list) else [(i, row)]:
-                    result[i, j] = self.express(entry, what)
-        self._check_matrix(result, name, kind)
-        return ca.sparsify(result)
-
-    def _place(self, label: Any, name: str, labels: Sequence[str]) -> int:
-        text = canonical(self.model.label(label))
-        if text not in labels:
-            raise ModelError(f"{name}= has no row for '{text}'.{suggestion(text, labels)}")
-        return labels.index(text)
-
-    def _check_matrix(self, matrix: ca.SX, name: str, kind: str) -> None:
-        values = self.over(matrix, self.nearby)
-        values = values[np.isfinite(values).all(axis=(1, 2))]
-        slack, mirrored = 1e-9 * np.abs(values).max(initial=0.0), values.transpose(0, 2, 1)
-        if kind == "skew" and (np.abs(values + mirrored) > slack).any():
-            raise ModelError(f"{name}= must be skew: each entry the negative of its mirror image.")
-        if kind == "gain" and (np.abs(values - mirrored) > slack).any():
-            raise ModelError(f"{name}= must be symmetric.")
-        if kind == "gain" and (np.linalg.eigvalsh(values) < -slack).any():
-            raise ModelError(f"{name}= must not be negative (as a matrix: positive semidefinite).")
+    def matrix(self, value: Any, name: str, labels: Sequence[str], kind: Kind) -> ca.SX:
+        """Read the square matrix that the option `name` gives, and check it near the target."""
+        if kind == "gain" and isinstance(value, numbers.Real) and 0 < float(value) < np.inf:
+            return ca.SX(
+                self.parameter(name, float(value), bounds=(0, None)) * ca.SX.eye(len(labels))
+            )
+        result = read_matrix(value, name, labels, kind, self.express, self.model.label)
+        check_matrix(self.over(result, self.nearby), name, kind)
+        return result
 
     @cached_property
     def around(self) -> Array:
         """Seeded states about the target, in all directions."""
         size = len(self._scale)
         steps = np.random.default_rng(0).uniform(-1, 1, (max(_SAMPLES, 4 * size), size))
-        return self.system.x0 + self._scale * steps * np.resize(_SPREADS, len(steps))[:, None]
+        spreads = np.resize(_SPREADS, len(steps))[:, None]
+        return np.asarray(self.system.x0 + self._scale * steps * spreads)
 
     @cached_property
     def _directions(self) -> Array:
         """A basis of the relative changes of state that conserved quantities allow."""
         fields = self.over(ca.horzcat(self.drift, self.g), self.around)
-        moves = np.nan_to_num(np.hstack(fields) / self._scale[:, None], posinf=0.0, neginf=0.0)
+        moves = np.nan_to_num(
+            np.hstack(list(fields)) / self._scale[:, None], posinf=0.0, neginf=0.0
+        )
         lengths = np.linalg.norm(moves, axis=0)
         basis, strengths, _ = np.linalg.svd(moves / np.where(lengths, lengths, 1), False)
         return basis[:, strengths > 1e-11 * strengths[0]]
@@ -305,7 +229,7 @@ class Design:
         steps = (self.around - self.system.x0) / self._scale
         kept = steps @ self._directions @ self._directions.T
         reach = np.abs(steps).max(axis=1) / np.maximum(np.abs(kept).max(axis=1), 1e-300)
-        return self.system.x0 + self._scale * kept * reach[:, None]
+        return np.asarray(self.system.x0 + self._scale * kept * reach[:, None])
 
     def describe(self, point: Array) -> str:
         """Name a state for a message."""
@@ -367,7 +291,7 @@ class Design:
                 f"{self.describe(points[change.argmax()])}, so the plant is not passive with it."
             )
 
-    def _poles(self, law: ca.SX) -> Array | None:
+    def _poles(self, law: ca.SX) -> Poles | None:
         slopes = self.at_target(ca.jacobian(self.rate(law), self.x))
         if not (self._aimed and np.isfinite(slopes).all()):
             return None

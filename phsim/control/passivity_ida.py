@@ -15,7 +15,8 @@ from phsim.analysis.probing import typical
 from phsim.analysis.reaction_network import Network
 from phsim.analysis.stoichiometric import Stoichiometry
 from phsim.compiler.model import Model
-from phsim.control.passivity_design import Design, PassiveController, target_case
+from phsim.control.passivity_design import Design, target_case
+from phsim.control.passivity_storage import PassiveController
 from phsim.core.errors import ModelError, listing
 from phsim.core.symbols import column, entries
 from phsim.simulation.formula import Array, Formula
@@ -57,10 +58,13 @@ def _matched_quadratic(design: Design, structure: ca.SX, energy: ca.SX) -> ca.SX
 
 def _general(design: Design, skew: Any, damping: Any, storage: Any) -> tuple[ca.SX, ca.SX]:
     labels = design.system.states
-    own = _own_structure(design) if skew is None or damping is None else (None, None)
-    structure = (
-        own[0] if skew is None else design.matrix(skew, "interconnection", labels, "skew")
-    ) - (own[1] if damping is None else design.matrix(damping, "damping", labels, "gain"))
+    defaults = skew is None or damping is None
+    exchange, losses = _own_structure(design) if defaults else (ca.SX(), ca.SX())
+    if skew is not None:
+        exchange = design.matrix(skew, "interconnection", labels, "skew")
+    if damping is not None:
+        losses = design.matrix(damping, "damping", labels, "gain")
+    structure = exchange - losses
     if storage is not None:
         energy = design.express(storage, "storage=")
     else:

@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 from phsim.compiler.model import Model
-from phsim.control.passivity_design import Design, PassiveController, line_integral, target_case
+from phsim.control.passivity_design import Design, target_case
+from phsim.control.passivity_storage import PassiveController, line_integral
 from phsim.core.errors import ModelError
 
 

@@ -191,3 +191,22 @@ def test_results_print_plot_and_export(dosed, tmp_path):
         balance["Q"]
     with pytest.raises(ph.ModelError, match="needs the result of ph.simulate"):
         ph.energy_audit(dosed.model)
+
+
+def test_reactions_from_sbml_count_once(tmp_path):
+    pytest.importorskip("libsbml")
+    ph.sbml.write(models.entry("enzyme").build(), tmp_path / "enzyme.xml")
+    model = ph.load(tmp_path / "enzyme.xml").compile()
+    run = ph.simulate(model, 3)
+    product = mass_balance(run)["P"]
+    assert_allclose(product["release"].produced, run["P"], atol=1e-7)
+    assert_allclose([product.supplied, product.residual], 0, atol=1e-12)
+    assert set(ph.analysis.stoichiometry(model).casimirs) == {"E + ES", "S + ES + P"}
+    closed(run)
+
+
+def test_a_nanomolar_femtolitre_balances():
+    m = ph.System("cell")
+    tank = m.add(Tank("tank", 1e-15, {"A": 1e-9, "B": 2e-9, "C": 0.0}, rt=2479.0))
+    m.connect(tank, m.add(Reaction("binding", "A + B <-> C", kinetics.MassAction(1e7, 1e-3))))
+    assert closed(ph.simulate(m.compile(), 500, atol=1e-36)).dissipated[-1] > 0

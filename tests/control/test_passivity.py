@@ -27,6 +27,7 @@ def test_damping_injection_drains_the_energy(rlc):
     controller = damping_injection(rlc, gain=1.5)
     run = falling(controller, rlc, 5, {"c.q": 1.0})
     assert run["c.q"] == near((1 + run.t) * np.exp(-run.t))
+    assert controller.measurements == ("l.p",)
 
 
 def test_damping_on_the_feed_of_cellulose():

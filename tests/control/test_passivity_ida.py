@@ -88,6 +88,14 @@ def test_cellulose_with_only_its_feed_does_not_match():
     assert run.t[np.argmax(run["tank.c.P"] > 0.99 * 8.773358)] == pytest.approx(10_400, abs=50)
 
 
+def test_the_published_sign_of_that_law_is_unstable():
+    model, target = catalogue("cellulose"), cellulose_at(11.1)
+    e, sc, esc = (f"tank.c.{name} / {target[f'tank.c.{name}']!r}" for name in ("E", "Sc", "ESc"))
+    feed = f"tank.c.Sc + (adsorption.rate + 0.001 * ({e} * {sc} - {esc})) / D"
+    loop = ph.control.law(model, {"Sc_in": feed}).close(model)
+    assert ph.linearize(loop, at=target).poles.real.max() == pytest.approx(2.0e-4, abs=5e-6)
+
+
 def test_cellulose_in_open_loop_for_comparison():
     run = ph.simulate(catalogue("cellulose"), [0, 1000, 5000, 7735], values=cellulose_at(6.0))
     assert run["tank.c.P"][1:] == near([6.281347, 8.431379, 0.99 * 8.773358])
