@@ -87,7 +87,7 @@ class PortHamiltonian:
             With the reason, if there is no form there.
         """
         case = self._bind(values, time)
-        refuse_empty(case)
+        refuse_empty(case, "port-Hamiltonian form at this point")
         form = general_form(case.dynamics, case.point, self.form)
         if self.form == "reaction":
             names, change = _reaction_coordinates(case)

@@ -6,7 +6,6 @@ import casadi as ca
 import numpy as np
 
 from phsim.analysis.energy_roles import elements, state_slopes
-from phsim.analysis.hamiltonian_network import refuse
 from phsim.analysis.reaction_network import annotated
 from phsim.compiler.tape import Tape
 from phsim.core.arithmetic import total
@@ -46,15 +45,15 @@ def entropy_coordinates(case: Case) -> tuple[list[str], list[ca.SX]]:
     return names, coordinates
 
 
-def refuse_empty(case: Case) -> None:
-    """Refuse a point at which some species is absent."""
+def refuse_empty(case: Case, lacking: str) -> None:
+    """Refuse a point at which some species is absent; `lacking` says what there is not."""
     species = annotated(case.model.flat, "species")
     amounts = [item.data["amount"] for item in species]
-    found = case.dynamics.cached("amounts", lambda: formula_of(case, amounts))(case.point)
+    found = case.dynamics.cached("species amounts", lambda: formula_of(case, amounts))(case.point)
     if empty := [case.model.label(amounts[k]) for k in np.flatnonzero(found <= 0)]:
-        refuse(
-            f"a species at zero concentration has an infinite potential: {listing(empty)}. "
-            "Give each a positive value, however small."
+        raise ModelError(
+            f"There is no {lacking}: a species at zero concentration has an infinite potential: "
+            f"{listing(empty)}. Each must be positive there, however small."
         )
 
 
@@ -80,7 +79,7 @@ def _ideal_terms(case: Case) -> list[tuple[str, ca.SX]]:
 def availability_at(case: Case) -> ca.SX:
     """Return the stored energy less its tangent at the start of `case`, in declared symbols."""
     parts = elements(case.model.flat, "The availability")
-    refuse_empty(case)
+    refuse_empty(case, "availability about this target or reference")
     ideal = _ideal_terms(case)
     known = {owner for owner, _ in ideal}
     energy = total(p.energy for p in parts if p.energy is not None and p.path not in known)
