@@ -175,7 +175,9 @@ class Choices:
             scale = 1.0
         values = program.variables(guess, lower, upper, scale)
         self.values.append(values)
-        self._tether(values, guess, np.maximum(np.abs(guess), 0.1 * np.abs(guess).mean()) + 1e-3 * scale)
+        self._tether(
+            values, guess, np.maximum(np.abs(guess), 0.1 * np.abs(guess).mean()) + 1e-3 * scale
+        )
         self.ramps.append(self._limit_ramp(control, values, self.times[switches], scale))
         if settings.smoothness and control.shape != "exponential":
             # Wiggles are penalised in full, but the jumps between arcs hardly at all.

@@ -28,6 +28,7 @@ class Clock:
     ) -> None:
         # Wall time, since a clock may be handed to another process.
         self._deadline = math.inf if limit is None else time.time() + limit
+        self._reserve = 0.0 if limit is None else 0.4 * limit
         self._report = report
         self.effort = 0
 
@@ -35,6 +36,11 @@ class Clock:
     def left(self) -> float:
         """The seconds that remain."""
         return self._deadline - time.time()
+
+    @property
+    def is_late(self) -> bool:
+        """Whether what time remains is needed to make the present plan keep its limits."""
+        return self.left < self._reserve
 
     def check(self, activity: str) -> None:
         """Announce an activity, unless the time is up."""

@@ -16,7 +16,14 @@ from phsim.optimization.mesh import build_mesh, even_edges, set_times, split, wi
 from phsim.optimization.nlp import Floats
 from phsim.optimization.plan import Course, Estimate, Plan
 from phsim.optimization.problem import Lever, Problem
-from phsim.optimization.replay import Verdict, judge, run_plan, trace_of, with_left_limits, worst_excess
+from phsim.optimization.replay import (
+    Verdict,
+    judge,
+    run_plan,
+    trace_of,
+    with_left_limits,
+    worst_excess,
+)
 
 INTERVALS = 25
 # Feeds are usually far below the pump's capacity, so the shares crowd towards zero.

@@ -14,7 +14,14 @@ from phsim.core.files import FilePath
 from phsim.optimization.baselines import Baseline, baseline
 from phsim.optimization.findings import Arc, arcs, holds
 from phsim.optimization.mesh import split
-from phsim.optimization.replay import RTOL, absolute_tolerance, fine_times, plan_values, run_plan, violation
+from phsim.optimization.replay import (
+    RTOL,
+    absolute_tolerance,
+    fine_times,
+    plan_values,
+    run_plan,
+    violation,
+)
 from phsim.optimization.strategy import Outcome
 from phsim.simulation.values import merged
 from phsim.tables.schedule import Schedule

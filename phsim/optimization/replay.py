@@ -136,7 +136,9 @@ def _with_summits(t: Floats, y: Floats) -> Floats:
     top = (rise > 0) & (fall > 0) & (before < 4 * after) & (after < 4 * before)
     before, after, rise, fall = (array[top] for array in (before, after, rise, fall))
     raised = y.copy()
-    raised[1:-1][top] += (rise * after - fall * before) ** 2 / (4 * (rise + fall) * (before + after))
+    raised[1:-1][top] += (rise * after - fall * before) ** 2 / (
+        4 * (rise + fall) * (before + after)
+    )
     return raised
 
 

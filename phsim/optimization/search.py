@@ -2,8 +2,8 @@
 
 1. Sketch: solve roughly on even intervals, with the controls held smooth and kinks well rounded.
    Then let the intervals stretch, a few times over, which places the switching times.
-2. Refine: halve intervals, cut inaccurate elements and sharpen kinks, until the simulated cost
-   settles.
+2. Refine: halve intervals and cut inaccurate elements until the simulated cost settles. Then
+   narrow the kinks.
 3. Polish: freeze the times, and step back from the limits by as much as the simulation overshoots.
 """
 
@@ -19,7 +19,7 @@ from phsim.optimization.clock import Clock
 from phsim.optimization.floors import natural_ranges
 from phsim.optimization.guess import Trial
 from phsim.optimization.nlp import Floats
-from phsim.optimization.plan import Estimate
+from phsim.optimization.plan import Estimate, Plan
 from phsim.optimization.problem import Problem
 from phsim.optimization.refinement import crossed, finer_controls, sharper_switches
 from phsim.optimization.replay import violation
@@ -31,7 +31,8 @@ FEASIBLE = 1e-6
 """The relative violation below which a plan counts as keeping its limits."""
 COARSE = 1e-3
 """From this tolerance up, a sketch's intervals are enough."""
-_ROUNDINGS = (1e-2, 5e-3, 2e-3, 5e-4, 1e-4)
+_ROUNDING = 1e-2
+_NARROW_ROUNDINGS = (3e-3, 1e-3, 2e-4, 3e-5)
 _ROUGH_ROUNDING = 3e-2
 _PENALTY = 30.0
 _STRETCHES = 4
@@ -40,7 +41,7 @@ _ROUNDS = 8
 _POLISHES = 7
 # Effort is iterations times variables. Past this much, only larger gains are worth a finer mesh,
 # and past half as much again none are.
-_PATIENCE = 1e6
+_PATIENCE = 8e5
 
 
 class Search:
@@ -67,12 +68,18 @@ class Search:
         self.elastic = False
         self._accuracy = min(max(tolerance, 1e-7), 1e-3)
 
+    @property
+    def _wanted(self) -> float:
+        return self.tolerance * (10 if self.clock.effort > _PATIENCE else 1)
+
     def violation(self, excess: Floats) -> float:
         """Return the worst excess, in the reported measure or relative to size if that is more."""
         relative = (excess / self.scaler.tolerances).max(initial=0.0)
         return max(violation(self.problem, excess), float(relative))
 
-    def _settings(self, estimate: Estimate, rounding: float, firmness: float, penalty: float = 0.0) -> Settings:
+    def _settings(
+        self, estimate: Estimate, rounding: float, firmness: float, penalty: float = 0.0
+    ) -> Settings:
         """Return settings whose penalties, relative to the cost, go with `firmness`."""
         scales = self.scaler.scales(estimate)
         return Settings(
@@ -97,7 +104,9 @@ class Search:
         """
         problem, clock = self.problem, self.clock
         clock.check("finding the shape of the plan")
-        settings = self._settings(start, _ROUGH_ROUNDING, 1e-3, penalty)._replace(tether=0.0, keep_jumps=False, stretch=False)
+        settings = self._settings(start, _ROUGH_ROUNDING, 1e-3, penalty)._replace(
+            tether=0.0, keep_jumps=False, stretch=False
+        )
         best = attempt = solve_roughly(problem, start, settings, clock, variant)
         for count in range(_STRETCHES):
             self._remember(attempt)
@@ -105,9 +114,9 @@ class Search:
                 break
             self._report(attempt, "placing the switching times")
             estimate = attempt.next_start(1e-3)
-            plan = crossed(problem, estimate.plan) or sharper_switches(problem, estimate.plan)
+            plan = crossed(problem, estimate.plan) or self._sharpened(attempt)
             estimate = estimate._replace(plan=plan or estimate.plan)
-            settings = self._settings(estimate, _ROUNDINGS[0], 1e-4, penalty)
+            settings = self._settings(estimate, _ROUNDING, 1e-4, penalty)
             after = solve_quickly(problem, estimate, settings, clock, variant)
             settled = after.solution.converged and after.gain_over(attempt) < max(
                 self.tolerance, 1e-3
@@ -115,7 +124,7 @@ class Search:
             hopeless = after.hopeless and attempt.hopeless
             attempt = after
             best = after if after.sound and after.beats(best, 1e-4) else best
-            if settled or hopeless:
+            if settled or hopeless or clock.is_late:
                 break
         self._remember(best)
         return best
@@ -125,15 +134,11 @@ class Search:
         problem, best = self.problem, None
         gain, tidied = math.inf, self.tolerance >= COARSE
         for stage in range(1, _ROUNDS):
-            wanted = self.tolerance * (10 if self.clock.effort > _PATIENCE else 1)
-            moved = crossed(problem, attempt.estimate.plan)
-            sharpened = sharper_switches(problem, attempt.estimate.plan)
-            rounding = max(_ROUNDINGS[min(stage, len(_ROUNDINGS) - 1)], min(wanted, _ROUNDINGS[0]))
-            blunt = attempt.settings.rounding > max(2e-3, rounding)
-            rounded = blunt and attempt.settings.scales.kinks.any()
-            if best and self.clock.effort > 1.5 * _PATIENCE:
+            wanted = self._wanted
+            if self.clock.is_late or (best and self.clock.effort > 1.5 * _PATIENCE):
                 break
-            if gain < wanted and not rounded:
+            moved, sharpened = crossed(problem, attempt.estimate.plan), self._sharpened(attempt)
+            if gain < wanted:
                 if tidied or not (moved or sharpened):
                     break
                 tidied = True
@@ -144,8 +149,8 @@ class Search:
             if stage <= _HALVINGS and gain >= wanted and self.tolerance < COARSE and not moved:
                 plan = finer_controls(problem, plan, 0.0 if stage == 1 else 0.01)
             estimate = estimate._replace(plan=plan)
-            settings = self._settings(estimate, rounding, 3e-6)
-            after = solve_finely(problem, estimate, settings, self.clock)
+            settings = self._settings(estimate, _ROUNDING, 3e-6)
+            after = solve_finely(problem, estimate, settings, self.clock, retry="unless better")
             if not after.usable:
                 break
             self._remember(after)
@@ -153,7 +158,27 @@ class Search:
             best = after if best is None or after.beats(best, self.tolerance / 10) else best
             if self.elastic and self.violation(after.excess) < 1e-4:
                 break
-        return best or attempt
+        return self._narrow_kinks(best or attempt)
+
+    def _sharpened(self, attempt: Attempt) -> Plan | None:
+        if attempt.settings.scales.kinks.any():
+            return None  # an odd step may be what takes the plan across a kink
+        return sharper_switches(self.problem, attempt.estimate.plan)
+
+    def _narrow_kinks(self, attempt: Attempt) -> Attempt:
+        """Round the kinks ever less, on frozen times: among narrow kinks, free ones wander."""
+        for rounding in _NARROW_ROUNDINGS if attempt.settings.scales.kinks.any() else ():
+            self._report(attempt, "sharpening kinks")
+            settings = attempt.settings._replace(rounding=rounding, stretch=False)
+            start = attempt.next_start(self._accuracy)
+            after = solve_finely(self.problem, start, settings, self.clock, retry="never")
+            if not (after.finished and after.beats(attempt, self.tolerance)):
+                break
+            self._remember(after)
+            gain, attempt = after.gain_over(attempt), after
+            if gain < self._wanted or self.clock.effort > 2 * _PATIENCE or self.clock.is_late:
+                break
+        return attempt
 
     def polish(self, attempt: Attempt) -> None:
         """Make the program agree with the simulation, and the simulation keep the limits."""
@@ -164,17 +189,16 @@ class Search:
             margins = None if attempt.verdicts is None else self._overshoot(attempt)
             if margins is not None:
                 mismatch += float(np.abs(attempt.limit_prices * margins).sum()) / scales.cost
-            accurate = mismatch < self.tolerance
+            accurate = mismatch < self._wanted or self.clock.is_late
             feasible = self.violation(attempt.excess) <= FEASIBLE
-            if feasible and attempt.solution.converged and (accurate or count >= 3):
+            if feasible and attempt.finished and (accurate or count >= 3):
                 break
             self._report(attempt, "checking")
-            estimate, rounding = attempt.estimate, attempt.settings.rounding
+            estimate = attempt.estimate
             if not accurate and (count < 3 or margins is None):
                 largest = max(error.max() for error in attempt.errors)
                 accuracy = max(min(accuracy, largest / 10), 1e-8)
                 estimate = attempt.next_start(accuracy)
-                rounding = max(rounding / 3, 1e-6)
                 margins = None if count == 0 else margins
             if margins is not None:
                 sides = np.array([limit.side for limit in self.problem.limits])
@@ -182,8 +206,9 @@ class Search:
                 safety *= 4
             settings = attempt.settings._replace(
                 stretch=False,
+                tether=min(attempt.settings.tether, TETHER),
+                penalty=0.0,
                 margins=None if margins is None else (attempt.knots, margins),
-                rounding=rounding,
             )
             after = solve_finely(self.problem, estimate, settings, self.clock, 1e-7)
             if not after.usable:
@@ -227,7 +252,7 @@ class Search:
 
     def _rank(self, attempt: Attempt) -> tuple[float, float]:
         # Of plans that are as good as each other, the later has the finer mesh.
-        doubts = 0.1 * (attempt is self.best) + (not attempt.finished)
+        doubts = 0.1 * (attempt is self.best) + 10 * (not attempt.finished)
         handicap = doubts * self.tolerance * attempt.settings.scales.cost
         return max(self.violation(attempt.excess), FEASIBLE), attempt.cost + handicap
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,7 +15,15 @@ from phsim.optimization.nlp import NOWHERE, Floats, warm_start
 from phsim.optimization.plan import Course, Estimate, Plan, Trace
 from phsim.optimization.problem import Lever, Problem
 from phsim.optimization.refinement import cut_at_peaks, element_errors, finer_elements
-from phsim.optimization.replay import RTOL, Verdict, fine_times, judge, run_plan, trace_of, worst_excess
+from phsim.optimization.replay import (
+    RTOL,
+    Verdict,
+    fine_times,
+    judge,
+    run_plan,
+    trace_of,
+    worst_excess,
+)
 from phsim.optimization.settings import Settings
 from phsim.optimization.transcription import Transcription
 
@@ -148,13 +156,17 @@ class Attempt:
         if self.verdicts is None:
             return estimate
         traces, scales, count = [], self.settings.scales, len(self.problem.path)
-        for trace, exact, verdict in zip(estimate.traces, self._simulated, self.verdicts, strict=True):
+        for trace, exact, verdict in zip(
+            estimate.traces, self._simulated, self.verdicts, strict=True
+        ):
             drift = np.abs(exact.at(exact.x, trace.t) - trace.x).mean(axis=0) / scales.x
             if drift.max() < 2e-2 or not self.solution.converged:
                 trace = exact._replace(edges=trace.edges)
             if self.usable and count and not self.settings.elastic:
                 excess = (verdict.excess[:, :count] / scales.limits[:count]).max(axis=1)
-                trace = trace._replace(edges=cut_at_peaks(trace.edges, verdict.t, excess, 3 * accuracy + self.slack))
+                trace = trace._replace(
+                    edges=cut_at_peaks(trace.edges, verdict.t, excess, 3 * accuracy + self.slack)
+                )
             traces.append(trace)
         return estimate._replace(traces=tuple(traces))
 
@@ -256,13 +268,21 @@ def solve_quickly(
 
 
 def solve_finely(
-    problem: Problem, start: Estimate, settings: Settings, clock: Clock, barrier: float = 1e-5
+    problem: Problem,
+    start: Estimate,
+    settings: Settings,
+    clock: Clock,
+    barrier: float = 1e-5,
+    *,
+    retry: Literal["unless converged", "unless better", "never"] = "unless converged",
 ) -> Attempt:
-    """Solve from a near guess. If that fails, freeze the times and tether the plan, ever tighter."""
+    """Solve from a near guess; retry with the times frozen and the plan tethered ever tighter."""
     attempts = [Attempt(problem, start, settings, FINE | warm_start(barrier), clock)]
     for tether, options in ((TETHER, warm_start(1e-5)), (1.0, _CAREFUL | warm_start(1e-3))):
         last = attempts[-1]
-        if last.solution.converged or (len(attempts) > 1 and last.hopeless):
+        if last.solution.converged or retry == "never" or (len(attempts) > 1 and last.hopeless):
+            break
+        if retry == "unless better" and last.usable and last.merit < start.cost:
             break
         clock.check("retrying")
         gained = last.promising and last.merit < start.cost + 1e-2 * settings.scales.cost

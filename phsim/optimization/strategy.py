@@ -65,9 +65,7 @@ def find_plan(problem: Problem, options: Options, clock: Clock) -> Outcome:
             return _pursue(search, trials, options)
         except OutOfTime:
             if search and search.best and _keeps_limits(search, search.best):
-                caveat = (
-                    "The time limit passed. The plan keeps the limits, but may not be the best."
-                )
+                caveat = "The time limit cut the search short. The plan keeps the limits, but may not be the best."
                 return Outcome(search.best, caveat)
             raise SolveError(
                 "The time limit passed before a plan was found that keeps the limits. Raise "
@@ -99,7 +97,13 @@ def _pursue(search: Search, trials: list[Trial], options: Options) -> Outcome:
         sketch = _climb(search, search.sketch(nearest.estimate, 1, penalty=0.0))
         if outcome := _finish(search, sketch if sketch.promising else nearest):
             return outcome._replace(caveat=outcome.caveat or caveat)
-    if nearest.usable and nearest.verdicts and problem.limits and nearest.slack > 1e-7 and nearest.excess.max() > 0:
+    if (
+        nearest.usable
+        and nearest.verdicts
+        and problem.limits
+        and nearest.slack > 1e-7
+        and nearest.excess.max() > 0
+    ):
         raise clash(nearest, search.scaler.tolerances)
     raise _failure(search, sketch)
 
@@ -120,9 +124,10 @@ def _finish(search: Search, sketch: Attempt) -> Outcome | None:
     search.polish(search.refine(sketch))
     if search.best is None or not _keeps_limits(search, search.best):
         return None
+    if search.clock.is_late:
+        raise OutOfTime
     if search.best.finished:
         return Outcome(search.best)
-    search.clock.check("finishing")
     return Outcome(
         search.best,
         "The solver did not confirm that this plan is an optimum. Simulation shows that it keeps "
@@ -140,7 +145,7 @@ def _explore(search: Search, starts: list[Estimate], options: Options) -> Attemp
         attempt = search.sketch(start, count)
         agree = best is not None and best.promising and attempt.gain_over(best) < _AGREEMENT
         best = attempt if best is None or attempt.beats(best, _sooner(attempt, best)) else best
-        enough = count + 1 >= most or search.clock.effort > _CURIOSITY
+        enough = count + 1 >= most or search.clock.effort > _CURIOSITY or search.clock.is_late
         agree = agree and search.clock.effort > _CURIOSITY / 4
         if agree or best.hopeless or (enough and best.promising):
             break

@@ -83,7 +83,9 @@ class Transcription:
         if settings.penalty:
             most = np.where([self._sides >= 0, self._sides <= 0], np.inf, 0.0)
             self.slacks = program.variables(1e-3 * scales.limits, 0.0, most, scales.limits)
-            program.add_terms(OBJECTIVE, self.slacks, settings.penalty * scales.cost / scales.limits)
+            program.add_terms(
+                OBJECTIVE, self.slacks, settings.penalty * scales.cost / scales.limits
+            )
         if not settings.elastic and problem.aggregate == "worst" and len(problem.scenarios) > 1:
             self._worst = program.variables(estimate.cost, scale=scales.cost)
             program.add_terms(OBJECTIVE, self._worst, 1.0)
@@ -147,7 +149,8 @@ class Transcription:
         )
         data = self._data(index, (knots[:-1] + knots[1:])[interval] / 2)
         path = self._path_rows(index, elements, self._opens(elements, jumped[:-1]))
-        defects = program.rows(0.0, np.zeros(x.shape), scales.x)
+        # Near a kink, a defect that is small beside a state's peak can still change the branch.
+        defects = program.rows(0.0, np.zeros(x.shape), local if scales.kinks.any() else scales.x)
         residuals = program.rows(0.0, np.zeros(z.shape), scales.residuals)
         inputs = np.hstack([place, x.reshape(count, -1), z.reshape(count, -1)])
         rows = np.hstack([part.reshape(count, -1) for part in (defects, residuals, path[:, 1:])])
