@@ -128,7 +128,7 @@ def _searches(
 ) -> list[Minimum]:
     found, failure = [], None
     try:
-        with counting("Fitting", 1):
+        with counting("Fitting", None):
             found.append(_search(problem, start))
     except (SolveError, ModelError) as error:
         failure = error
