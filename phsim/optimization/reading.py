@@ -42,6 +42,13 @@ def read_problem(
     start_time: Any = 0.0,
 ) -> Problem:
     """Return the problem that these arguments state; see ``optimize``."""
+    for note in model.annotations:
+        if note.kind == "sampler":
+            raise ModelError(
+                f"'{note.owner}' is a predictive controller, which runs an optimiser at each "
+                "sample, so this closed loop cannot be optimised. Optimise the plant itself, or "
+                "compare tunings with ph.ensemble."
+            )
     if (maximize is None) == (minimize is None):
         raise ModelError("Give either maximize= or minimize=: an expression at the final time.")
     if aggregate not in ("mean", "worst"):

@@ -65,7 +65,10 @@ def find_plan(problem: Problem, options: Options, clock: Clock) -> Outcome:
             return _pursue(search, trials, options)
         except OutOfTime:
             if search and search.best and _keeps_limits(search, search.best):
-                caveat = "The time limit cut the search short. The plan keeps the limits, but may not be the best."
+                caveat = (
+                    "The time limit cut the search short. The plan keeps the limits, but may not "
+                    "be the best."
+                )
                 return Outcome(search.best, caveat)
             raise SolveError(
                 "The time limit passed before a plan was found that keeps the limits. Raise "
@@ -262,7 +265,7 @@ def _lift_floors(search: Search, trial: Trial) -> str | None:
 
 
 def _failure(search: Search, sketch: Attempt) -> SolveError:
-    problem, attempt = search.problem, search.best or sketch
+    attempt = search.best or sketch
     if attempt.sound and attempt.verdicts is None and attempt.error:
         return SolveError(
             f"The best plan found cannot be simulated. {attempt.error} Add a limit in path= that "
