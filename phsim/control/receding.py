@@ -63,7 +63,7 @@ class _Program:
     ) -> None:
         self._prediction, self._goal, self._ranges = prediction, prediction.goal, ranges
         goal, count = self._goal, self._goal.horizon
-        self._edges: Array = goal.period * np.arange(count + 1)
+        self._edges = np.linspace(0.0, goal.period * count, count + 1, dtype=np.float64)
         fractions = (np.arange(elements)[:, None] + POINTS).ravel() / elements
         self._points = self._edges[:-1, None] + goal.period * fractions
         self._last: tuple[float, Solution] | None = None
