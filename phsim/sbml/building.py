@@ -143,8 +143,10 @@ class Builder:
     def _assignment(self, event: Event, name: str) -> tuple[ca.SX, ca.SX]:
         symbols, target = self._symbols, self._quantities[name]
         value = symbols.evaluate(event.assignments[name])
-        if target.compartment in event.assignments and not target.read_as_amount:
-            # SBML applies the concentration to the old size, and then changes the size.
+        waits = event.values_from_trigger and (event.delay or event.priority)
+        at_once = not waits or target.compartment in event.assignments
+        if target.kind == "species" and not target.read_as_amount and at_once:
+            # SBML applies a concentration to the size before the event, even if that changes too.
             return symbols.pairs[name].amount, multiply(value, symbols.values[target.compartment])
         return symbols.value_of(name, f"The event '{event.name}'"), value
 

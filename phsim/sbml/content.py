@@ -142,6 +142,8 @@ class Content:
     def _species(self, item: Any, default_factor: str) -> Quantity:
         name, is_amount = item.getId(), item.isSetInitialAmount()
         value = item.getInitialAmount() if is_amount else item.getInitialConcentration()
+        if is_amount and item.isSetInitialConcentration():
+            raise ModelError(f"The species '{name}' has both an initial amount and concentration.")
         home = self._find(item.getCompartment(), f"The species '{name}'", "compartment")
         return Quantity(
             name,
@@ -166,6 +168,8 @@ class Content:
             )
             for k in range(count)
         ]
+        for modifier in map(reaction.getModifier, range(reaction.getNumModifiers())):
+            self._find(modifier.getSpecies(), f"The reaction '{name}'", "species")
         law = self.formulas.read(kinetics, f"The kinetic law of '{name}'")
         local = map(kinetics.getParameter, range(kinetics.getNumParameters())) if law else ()
         parameters = {item.getId(): self._stated(item) for item in local}
@@ -230,7 +234,7 @@ class Content:
 
 
 def _check_sole_cause(quantity: Quantity) -> None:
-    """Refuse contradictions; libSBML stops looking for them at a harmless fault in a unit."""
+    """Refuse a quantity whose value is stated in two ways."""
     causes = {
         "is constant": quantity.constant,
         "has an assignment rule": quantity.rule,

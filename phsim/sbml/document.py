@@ -22,6 +22,14 @@ _HARMLESS = (
     range(21003, 21007),
     range(99401, 99408),
 )
+_SKIPPED_CHECKS = (
+    "GENERAL_CONSISTENCY",
+    "MATHML_CONSISTENCY",
+    "MODELING_PRACTICE",
+    "OVERDETERMINED_MODEL",
+    "SBO_CONSISTENCY",
+    "UNITS_CONSISTENCY",
+)
 _DRAWING_PACKAGES = ("layout", "render", "groups")
 
 
@@ -64,13 +72,12 @@ class Document:
         return self._document.getModel()
 
     def validate(self) -> None:
-        """Apply the rules of SBML that bear on a simulation."""
-        for name in (
-            "UNITS_CONSISTENCY",
-            "MODELING_PRACTICE",
-            "SBO_CONSISTENCY",
-            "OVERDETERMINED_MODEL",
-        ):
+        """Apply SBML's rules for ids.
+
+        libSBML's other checks take minutes on long chains of rules or functions. Those that bear
+        on a simulation are made while the model is read.
+        """
+        for name in _SKIPPED_CHECKS:
             category = getattr(self._library, "LIBSBML_CAT_" + name)
             self._document.setConsistencyChecks(category, False)
         self._document.checkConsistency()

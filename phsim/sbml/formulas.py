@@ -99,6 +99,7 @@ class Formulas:
             body = self._functions[name][1]
             self._sizes[name] = self._size(body)
             depths[name] = 1 + max((depths.get(call, 0) for call in body.calls), default=0)
+            self._check_size(self._sizes[name], body.what)
             if depths[name] > MAX_CALL_DEPTH:
                 raise ModelError(f"{body.what} nests calls past the limit of {MAX_CALL_DEPTH}.")
 
@@ -110,12 +111,15 @@ class Formulas:
         formula = None if element is None else self._read(element.getMath(), what)
         if formula is not None:
             self._operations += self._size(formula)
-            if self._operations > MAX_OPERATIONS:
-                raise ModelError(
-                    f"{what} takes the model's formulas, with their functions expanded, past the "
-                    f"limit of {MAX_OPERATIONS:,} operations."
-                )
+            self._check_size(self._operations, what)
         return formula
+
+    def _check_size(self, operations: int, what: str) -> None:
+        if operations > MAX_OPERATIONS:
+            raise ModelError(
+                f"{what} takes the model's formulas, with their functions expanded, past the "
+                f"limit of {MAX_OPERATIONS:,} operations."
+            )
 
     def _read(self, root: Any, what: str) -> Formula | None:
         if root is None:
@@ -156,7 +160,9 @@ class Formulas:
                 stack.append(payload)
             elif kind == _NAME:
                 if (value := value_of(payload)) is None:
-                    raise ModelError(f"{formula.what} uses '{payload}', which has no value.")
+                    raise ModelError(
+                        f"{formula.what} uses '{payload}', which is undefined or has no value."
+                    )
                 stack.append(value)
             else:
                 first = len(stack) - count

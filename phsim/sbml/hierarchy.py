@@ -10,7 +10,7 @@ from phsim.core.errors import DataError, ModelError, listing
 from phsim.sbml.markup import Markup
 
 MAX_LEVELS = 30
-MAX_ELEMENTS = 2_000_000
+MAX_ELEMENTS = 500_000
 
 COMP = "{http://www.sbml.org/sbml/level3/version1/comp/version1}"
 _Place = tuple[Path, str | None]

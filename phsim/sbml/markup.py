@@ -15,7 +15,7 @@ from phsim.core.errors import DataError, ModelError
 
 MAX_BYTES = 100_000_000
 MAX_DEPTH = 300
-MAX_ARGUMENTS = 5_000
+MAX_FORMULA = 20_000
 
 _MATHML = "{http://www.w3.org/1998/Math/MathML}"
 _PACKAGE = re.compile(r"\{http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/")
@@ -96,11 +96,11 @@ class Markup:
         texts = [element.attrib["formula"] for element in formulas]
         if level or any(_nesting(text) > MAX_DEPTH for text in texts):
             raise DataError(f"'{self.path}' is nested deeper than the limit of {MAX_DEPTH} levels.")
-        counts = [len(element) - 1 for element in self.root.iter(_MATHML + "apply")]
+        counts = [len(list(element.iter())) for element in self.root.iter(_MATHML + "math")]
         counts += [len(re.findall(r"[-+*/^,]", text)) for text in texts]
-        if max(counts, default=0) > MAX_ARGUMENTS:
+        if max(counts, default=0) > MAX_FORMULA:
             raise DataError(
-                f"A formula in '{self.path}' has {max(counts)} terms; the limit is {MAX_ARGUMENTS}."
+                f"A formula in '{self.path}' has {max(counts):,} parts; the limit is {MAX_FORMULA:,}."
             )
 
     def _check_packages(self) -> None:

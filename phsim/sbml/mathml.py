@@ -167,7 +167,9 @@ class MathWriter:
             arguments.insert(place, _constant(float(number)))
             return _apply(tag, *arguments)
         if operation not in _TAGS:
-            name = str(expression).rpartition(", @")[2].partition("(")[0].rpartition("=")[2][:40]
+            name = next(
+                n[3:].lower() for n in dir(ca) if n[:3] == "OP_" and getattr(ca, n) == operation
+            )
             raise ModelError(f"SBML cannot hold the function '{name}'.")
         return _apply(_TAGS[operation], *arguments)
 

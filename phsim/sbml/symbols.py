@@ -249,6 +249,7 @@ class Symbols:
         """Give each variable its start, as a number or in terms of the others."""
         stated: dict[str, ca.SX] = {}
         derived: dict[str, ca.SX] = {}
+        sizes = {name: self._in_states(self.values[name]) for name in self.compartments}
         for quantity in self._quantities.values():
             if quantity.name not in self.values or quantity.follows:
                 continue
@@ -256,7 +257,7 @@ class Symbols:
             if quantity.kind != "species":
                 stated[symbol.name()] = start
                 continue
-            size = self._in_states(self._size(quantity))
+            size = sizes[quantity.compartment]
             is_amount = quantity.read_as_amount if quantity.start else quantity.value_is_amount
             amount, concentration = self.pairs[quantity.name]
             keys = [side.name() if side.is_symbolic() else "" for side in (amount, concentration)]

@@ -167,7 +167,7 @@ class _Exporter:
         """Add rules for what the user named, and for temperatures, which stand for energies."""
         flat, draft = self._flat, self._draft
         own = {part.path for part in flat.parts if part.parent is None or part.kind == "System"}
-        implied = {note["concentration"].name() for note in self._species.values()}
+        implied = {str(note["concentration"]) for note in self._species.values()}
         named = {output.name: output.expression for output in flat.outputs if output.owner in own}
         for key, variable in flat.by_key.items():
             if (
