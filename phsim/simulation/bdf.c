@@ -221,8 +221,8 @@ static int adapt(Solver *s, double error, double longest) {
         double ratio = 0.95 * growth(estimate, other);
         if (ratio > best) best = ratio, chosen = other;
     }
-    best = fmin(fmin(best, 10), longest / s->h);
     if (best > 0.85 && best < 1.3) return 0;
+    best = fmin(fmin(best, 10), longest / s->h);
     s->order = chosen;
     rescale(s, best);
     return 1;

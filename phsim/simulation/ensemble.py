@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +14,10 @@ from phsim.core.errors import ModelError, PhsimError, PhsimWarning, SolveError, 
 from phsim.core.files import FilePath
 from phsim.core.parser import canonical
 from phsim.simulation.formula import Array
+from phsim.simulation.members import Study, run_member
 from phsim.simulation.parallel import run_all
 from phsim.simulation.presentation import state_names
-from phsim.simulation.simulate import output_times, solve_run
+from phsim.simulation.simulate import output_times, read_accuracy
 from phsim.simulation.values import find_settable, merged, read_values
 from phsim.tables.writing import heading, write_csv
 
@@ -24,15 +25,6 @@ if TYPE_CHECKING:
     from phsim.plotting.figures import Figure
 
 _PERCENTILES = (5, 25, 50, 75, 95)
-
-
-class _Study(NamedTuple):
-    model: Model
-    times: Array
-    values: Mapping[Any, Any]
-    names: list[str]
-    outputs: list[Any]
-    options: dict[str, Any]
 
 
 def ensemble(
@@ -69,9 +61,10 @@ def ensemble(
     for output in chosen:
         model.resolve(output)
     grid = output_times(times)
-    study = _Study(model, grid, given, list(columns), chosen, {"rtol": rtol, "atol": atol})
     members = list(zip(*columns.values(), strict=True))
-    outcomes = run_all(_member, study, members, executor=executor, label="Simulating")
+    accuracy = read_accuracy(model, rtol, atol)
+    study = Study(model, grid, given, list(columns), members[0], chosen, accuracy)
+    outcomes = run_all(run_member, study, members, executor=executor, label="Simulating")
 
     data = np.full((len(chosen), len(members), len(grid)), np.nan)
     errors, advice = {}, {}
@@ -80,7 +73,8 @@ def ensemble(
             errors[index] = str(outcome)
         else:
             data[:, index, : outcome[0].shape[1]] = outcome[0]
-            advice.update(dict.fromkeys([index], outcome[1][0]) if outcome[1] else {})
+            if outcome[1]:
+                advice[index] = outcome[1][0]
     if len(errors) == len(members):
         kind = ModelError if isinstance(outcomes[0], ModelError) else SolveError
         raise kind(f"All {len(members)} runs failed. The first: {errors[0]}")
@@ -105,14 +99,6 @@ def read_samples(model: Model, samples: Any) -> dict[str, list[Any]]:
         lengths = ", ".join(f"'{name}' has {len(column)}" for name, column in columns.items())
         raise ModelError(f"All samples must be equally long, but {lengths}.")
     return columns
-
-
-def _member(study: _Study, sample: tuple[Any, ...]) -> tuple[Array, list[str]]:
-    values = merged(study.values, dict(zip(study.names, sample, strict=True)))
-    run, advice = solve_run(study.model, study.times, values, **study.options)
-    # A run that an event stopped ends with a row of its own, off the shared times.
-    count = len(run.t) - (run.t[-1] != study.times[len(run.t) - 1])
-    return np.array([run[output][:count] for output in study.outputs]), advice
 
 
 class Ensemble:

@@ -64,11 +64,11 @@ class Magnitudes:
 
     def after_run(self, start: Array, scales: Array, rows: Array) -> Array | None:
         """Return finer scales if states that began at zero stayed too small to be resolved."""
-        sizes = np.abs(start[self._x])
-        if sizes.all():
+        began_empty, bar = start[self._x] == 0, 1e-5 * scales[self._x]
+        if (np.abs(rows[-1, self._x]) >= bar)[began_empty].all():
             return None
         peaks = self._largest_in_group(np.abs(rows[:, self._x]).max(axis=0))
-        lost = (sizes == 0) & (peaks > 1e-100) & (peaks < 1e-5 * scales[self._x])
+        lost = began_empty & (peaks > 1e-100) & (peaks < bar)
         if not lost.any():
             return None
         finer = scales.copy()

@@ -68,12 +68,16 @@ def _run_here(
 ) -> None:
     """Run items until it is clear that other processes would finish the rest sooner."""
     began = time.perf_counter()
+    counted = 0
     for done, item in enumerate(items, 1):
         results.append(_attempt(function, shared, item))
         advance(1)
+        counted += 1
         elapsed = time.perf_counter() - began
-        if elapsed > 0.2 and not _in_worker and len(items) - done > 1:
-            remaining = elapsed / done * (len(items) - done)
+        if done == 1 and len(items) > 20:  # the first item pays for set-up, so it is no guide
+            began, counted = time.perf_counter(), 0
+        elif elapsed > 0.2 and not _in_worker and len(items) - done > 1:
+            remaining = elapsed / counted * (len(items) - done)
             if remaining * (1 - 1 / _cores()) > _START_UP:
                 return
 

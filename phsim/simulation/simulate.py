@@ -91,12 +91,7 @@ def solve_run(
     """
     require_model(model, "simulate")
     grid = output_times(times)
-    step = None if max_step is None else _positive(max_step, "max_step")
-    accuracy = Accuracy(
-        _positive(rtol, "rtol"), _positive(atol, "atol"), step, model.native, patient
-    )
-    if not 1e-15 <= accuracy.rtol < 1:
-        raise ModelError(f"rtol is {rtol:g}, but it must lie between 1e-15 and 1.")
+    accuracy = read_accuracy(model, rtol, atol, max_step)._replace(patient=patient)
     given = merged(values, None)
     case = bind(model, given, float(grid[0]))
     several = isinstance(sensitivities, Iterable) and not isinstance(sensitivities, str | ca.SX)
@@ -136,6 +131,17 @@ def solve_run(
         fine = np.linspace(grid[0], grid[-1], _FINE_POINTS)
         advice = solve_run(model, fine, given, rtol, atol, (), max_step, seed)[1]
     return run, advice
+
+
+def read_accuracy(
+    model: Model, rtol: float, atol: float, max_step: float | None = None
+) -> Accuracy:
+    """Return the integrator's settings, checked."""
+    step = None if max_step is None else _positive(max_step, "max_step")
+    accuracy = Accuracy(_positive(rtol, "rtol"), _positive(atol, "atol"), step, model.native)
+    if not 1e-15 <= accuracy.rtol < 1:
+        raise ModelError(f"rtol is {rtol:g}, but it must lie between 1e-15 and 1.")
+    return accuracy
 
 
 def output_times(times: Any) -> Array:

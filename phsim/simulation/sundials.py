@@ -13,6 +13,7 @@ from phsim.simulation.formula import Array, buffered
 from phsim.simulation.native import Ode
 
 _MAX_CACHED = 400
+_ALARMS = 2  # the first quadratures
 _INPUTS = ["t", "x", "z", "p", "u"]
 
 
@@ -24,6 +25,15 @@ class SundialsSolver:
     """
 
     def __init__(self, ode: Ode, z: ca.SX, alg: ca.SX, *, scaled: bool) -> None:
+        # Alarms alone ride along as states, which saves CasADi a costly call at every step.
+        self._riders = _ALARMS if ode.quad.numel() == _ALARMS and not z.numel() else 0
+        if self._riders:
+            jacobian = ca.diagcat(ode.jacobian, ca.SX(_ALARMS, _ALARMS))
+            x, rates = (
+                ca.vertcat(ode.x, ca.SX.sym("alarm", _ALARMS)),
+                ca.vertcat(ode.rates, ode.quad),
+            )
+            ode = Ode(ode.s, x, ode.constants, rates, jacobian, ca.SX(0, 1))
         s, unit, empty = ca.SX.sym("s"), ca.SX.sym("unit"), ca.SX(0, 1)
         parts = [ode.rates, ode.jacobian, ode.quad, alg]
         old, new = [ode.s], [unit * s]
@@ -61,7 +71,7 @@ class SundialsSolver:
             "abstol": atol,
             "linear_solver": "csparse",  # the default, QR, underflows to NaN near empty tanks
             "max_num_steps": most_steps,
-            "quad_err_con": self._sizes[2] > 2,  # the first two are alarms
+            "quad_err_con": self._sizes[2] > _ALARMS,
             "show_eval_warnings": False,
             "disable_internal_warnings": True,
             "cache": self._parts,
@@ -105,7 +115,13 @@ class SundialsSolver:
         if longest is not None:  # rounded, so that few solver objects are needed
             steps = longest / unit
             longest = None if steps >= grid[-1] else 2.0 ** math.floor(math.log2(steps))
+        if longest is not None:
+            # Held at its longest step, the solver never raises its order, and errors pile up.
+            rtol, atol = max(rtol / 30, min(rtol, 1e-13)), atol / 30
         solver = self._solver(grid, len(states) - 1, rtol, atol, longest, most_steps)
+        if self._riders:
+            states = np.hstack([states, np.zeros((len(states), _ALARMS))])
+            scales = None if scales is None else np.concatenate([scales, np.ones(_ALARMS)])
         given, count = constants.shape[1], states.shape[1]
         numbers = np.zeros((len(states), solver.size1_in(2)))
         numbers[:, :given], numbers[0, -1] = constants, unit
@@ -132,7 +148,10 @@ class SundialsSolver:
             finite = np.isfinite(results[0]).all(axis=(1, 2))
             reached = int(np.argmin(finite)) if not finite.all() else reached - 1
             failure = failure or "the solution is not finite"
-        return results[0][:reached], results[1][:reached], results[2][:reached, 0], failure
+        x, solved, quad = (result[:reached] for result in results)
+        if self._riders:
+            x, quad = x[:, :, :-_ALARMS], x[:, :, -_ALARMS:]
+        return x, solved, quad[:, 0], failure
 
 
 def _scaled_grid(offsets: Array) -> tuple[Array, float]:

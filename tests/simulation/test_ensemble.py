@@ -90,3 +90,13 @@ def test_the_plot_has_two_bands_and_the_table_five_percentiles(tmp_path):
     result.to_csv(tmp_path / "bands.csv")
     table = np.genfromtxt(tmp_path / "bands.csv", delimiter=",", skip_header=1)
     assert table[1, 3] == approx(np.median(2 * np.exp(-RATES)), rel=1e-6)
+
+
+def test_members_match_single_runs_and_keep_their_checks():
+    model = ph.load("haldane-fed-batch").compile()
+    samples = {"tank.volume": [5, 2, 0, 3], "tank.c.X": [1, 1e-9, 1, -1], "F": [0.1, 0.4, 0, 0]}
+    result = ph.ensemble(model, TIMES, samples, outputs=["tank.c.S", "mu"])
+    assert result.failed == [2, 3]
+    for k in (0, 1):
+        run = ph.simulate(model, TIMES, values={name: v[k] for name, v in samples.items()})
+        assert result["mu"][k] == approx(run["mu"], rel=1e-12)

@@ -1,0 +1,62 @@
+"""10,000 fed-batch runs on every core, beside a RoadRunner loop over the same model.
+
+Wall time, with the start of any workers; the C compiler's time is left out by one earlier run.
+"""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import phsim as ph
+
+RUNS, TIMES, VALUES = 10_000, np.linspace(0, 12, 101), {"F": 0.4}
+OUTPUTS = ["tank.n.X", "tank.n.S", "tank.volume"]
+
+
+def with_roadrunner(path, samples):
+    import roadrunner
+
+    runner = roadrunner.RoadRunner(str(path))
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-8, 1e-10
+    ids = [*runner.model.getFloatingSpeciesIds(), *runner.model.getCompartmentIds()]
+    runner.timeCourseSelections = ids
+    biomass = np.empty((RUNS, len(TIMES)))
+    place = next(k for k, name in enumerate(ids) if name.endswith("X"))
+    began = time.perf_counter()
+    for k in range(RUNS):
+        runner.reset()
+        for name, column in samples.items():
+            runner[name] = column[k]
+        biomass[k] = runner.simulate(TIMES[0], TIMES[-1], len(TIMES))[:, place]
+    return time.perf_counter() - began, biomass
+
+
+def with_phsim(model, samples):
+    ph.simulate(model, TIMES, values=VALUES)
+    began = time.perf_counter()
+    result = ph.ensemble(model, TIMES, samples, values=VALUES, outputs=OUTPUTS)
+    return time.perf_counter() - began, result["tank.n.X"]
+
+
+def main():
+    system = ph.load("haldane-fed-batch")
+    generator = np.random.default_rng(0)
+    samples = {
+        "mu_max": generator.uniform(0.4, 0.6, RUNS),
+        "k_s": generator.uniform(0.8, 1.2, RUNS),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        ph.sbml.write(system, Path(folder, "model.xml"), values=VALUES)
+        peer, expected = with_roadrunner(Path(folder, "model.xml"), samples)
+    print(f"{'solver':14} {'wall s':>7} {'/ RoadRunner':>13} {'difference':>11}")
+    print(f"{'RoadRunner':14} {peer:7.2f}")
+    for name, native in (("phsim native", True), ("phsim", False)):
+        seconds, biomass = with_phsim(system.compile(native=native), samples)
+        difference = np.abs(biomass / expected - 1).max()
+        print(f"{name:14} {seconds:7.2f} {seconds / peer:13.2f} {difference:11.1e}")
+
+
+if __name__ == "__main__":
+    main()
