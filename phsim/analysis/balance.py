@@ -117,9 +117,14 @@ class Balance:
         by_rows = Elimination((j, i, value) for i, j, value in entries)
         rows = [i for i in range(both.numel()) if by_rows.take(i) or i < loops]
         kept = set(rows)
-        by_columns = Elimination(entry for entry in entries if entry[0] in kept)
+        sizes = typical(self.start[: self.size])
+        by_columns = Elimination((i, j, value * sizes[j]) for i, j, value in entries if i in kept)
         largest_first = np.argsort(-np.abs(self.start[:count]), kind="stable").tolist()
-        taken = [j for j in (*range(count, self.size), *largest_first) if by_columns.take(j)]
+        taken = [j for j in range(count, self.size) if by_columns.take(j)]
+        for least in (0.1, 1e-4, 0.0):  # a state with a small share would be poorly determined
+            taken += [
+                j for j in largest_first if by_columns.strength(j) > least and by_columns.take(j)
+            ]
         replaced = [j for j in taken if j < count][: len(rows) - loops]
         totals = pick(both, rows[loops : loops + len(replaced)])
         initial = ca.SX(Formula(totals, dynamics.vector)(case.point))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from fractions import Fraction
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from phsim.analysis.dependencies import dependencies
 from phsim.analysis.probing import NEGLIGIBLE, scattered, with_sizes
 from phsim.analysis.sparse import as_sparse, differentiate, pick
 from phsim.compiler.dynamics import Dynamics
@@ -113,8 +113,8 @@ def conserved(
             )
         values, sizes = _finite_samples(formula, sample(2 * len(rows) + 96))
         states = [keys[row] for row in rows if row < len(keys)]
-        for found in _dependencies(values[:, rows], sizes[:, rows], len(states)):
-            weights.append({states[k]: _rounded(found[k]) for k in np.flatnonzero(found)})
+        for found in dependencies(values[:, rows], sizes[:, rows], len(states)):
+            weights.append({states[k]: float(found[k]) for k in np.flatnonzero(found)})
     if len(keys) > len(dynamics.x_keys) - len(skipped):
         weights = _without_constraints(dynamics, point, keys, weights)
     weights.sort(key=len)
@@ -166,38 +166,3 @@ def _independent(
     except RuntimeError:
         return False
     return bool(np.abs(pivots).min() > 1e-8)
-
-
-def _dependencies(values: Array, sizes: Array, count: int) -> Array:
-    """Return weights on the first `count` columns of sums of columns that vanish, one a row."""
-    from scipy.linalg import qr
-
-    if len(values) <= values.shape[1]:
-        return np.zeros((0, count))
-    units = np.median(sizes, axis=0)
-    units = np.where(units > 0, units, sizes.max(axis=0))
-    units[units == 0] = 1.0
-    matrix = values / units / np.maximum((sizes / units).max(axis=1), 1e-300)[:, None]
-    _, strengths, directions = np.linalg.svd(qr(matrix, mode="r")[0][: len(units)])
-    null = directions[strengths <= 1e-13 * strengths[0]][:, :count]
-    # Reduced echelon form, which makes each sum as short as its own states allow.
-    done = 0
-    for _ in range(len(null)):
-        rest = np.abs(null[done:])
-        row, place = np.unravel_index(np.argmax(rest), rest.shape)
-        if rest[row, place] < 1e-7:
-            break
-        null[[done, done + row]] = null[[done + row, done]]
-        pivot = null[done] / null[done, place]
-        null -= np.outer(null[:, place], pivot)
-        null[done] = pivot
-        done += 1
-    found = np.where(np.abs(null[:done]) > 1e-11, null[:done], 0.0) / units[:count]
-    if not done:
-        return found
-    return np.asarray(found / found[np.arange(done), np.abs(null[:done]).argmax(axis=1), None])
-
-
-def _rounded(weight: float) -> float:
-    simple = float(Fraction(weight).limit_denominator(1000))
-    return simple if abs(simple - weight) <= 1e-9 * abs(weight) else float(weight)

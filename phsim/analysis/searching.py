@@ -95,13 +95,14 @@ class Search:
         return resting
 
     def scatter(self, guess: Array) -> Iterator[Array]:
-        """Yield the roots reached from seeded guesses ever further from `guess`."""
+        """Yield the isolated roots reached from seeded guesses ever further from `guess`."""
         balance = self.balance
         places = [*balance.moving, *range(len(balance.states), len(guess))]
         signed = [k for k in places if balance.equations.lower[k] < 0]
         count = 60 if len(guess) <= 100 else 6
         for start in scattered(guess, places, count, spreads=(0.1, 0.7, 2.5, 5.0), signed=signed):
-            if (root := self.newton(start)) is not None:
+            # Far out, a rate may underflow to zero without a root being there.
+            if (root := self.newton(start)) is not None and self.is_isolated(root):
                 yield root
 
     def homotopy(self, steady: Array) -> Array | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Literal, TypeVar
@@ -144,9 +145,15 @@ def find_steady(finder: Search, search: str = "auto") -> Array | None:
     if (settled := finder.settle(start)) is not None:
         return settled
     # An oscillation usually circles the steady state that it came from.
-    if finder.reached is not None and (inner := finder.newton(finder.reached)) is not None:
-        return inner if direct is None else direct
-    return next(finder.scatter(start), None) if direct is None else direct
+    reached = start if finder.reached is None else finder.reached
+    # States without declared bounds are often concentrations all the same.
+    positive = (start >= 0) & (reached >= -1e-9 * finder.balance.equations.sizes)
+    first = None
+    for root in itertools.chain([direct, finder.newton(reached)], finder.scatter(reached)):
+        if root is not None and (root[positive] >= 0).all():
+            return root
+        first = root if first is None else first
+    return next(finder.scatter(start), None) if first is None else first
 
 
 def _meet_targets(finder: Search, plain: Balance) -> Array | None:

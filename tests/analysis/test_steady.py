@@ -118,6 +118,23 @@ def test_slow_and_fast_steps_are_not_mistaken_for_conservation():
     assert ph.steady_state(ode(rates, a=1.0))["a"] == approx(3, rel=1e-6)
 
 
+def test_moieties_are_exact_beside_very_fast_binding():
+    binding, second, turnover = "(1e9 * e * s - 3e8 * c)", "(2e8 * m * s - 1e9 * d)", "0.01 * c"
+    rates = {
+        "s": f"1e-3 - 1e-3 * s - {binding} - {second}",
+        "e": f"{turnover} - {binding}",
+        "c": f"{binding} - {turnover}",
+        "m": f"-{second}",
+        "d": second,
+    }
+    model = ode(rates, bounds=(0, None), s=50.0, e=0.2, m=0.01)
+    point = ph.steady_state(model)
+    substrate = brentq(lambda s: 1 - s - 2 * s / (0.3 + s), 0, 1)
+    assert (point["e + c"], point["m + d"]) == approx((0.2, 0.01), rel=1e-13)
+    assert point["s"] == approx(substrate, rel=1e-4)
+    assert point.stable and len(point.eigenvalues) == 3
+
+
 def test_robertson_runs_to_completion():
     rates = {"a": "1e4*b*c - 0.04*a", "b": "0.04*a - 1e4*b*c - 3e7*b^2", "c": "3e7*b^2"}
     point = ph.steady_state(ode(rates, bounds=(0, None), a=1.0))
