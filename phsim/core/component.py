@@ -265,6 +265,11 @@ class Component(Namespace):
         what = f"Event '{label}' of '{self._label}'"
         if any(other.name == label for other in self._events):
             raise ModelError(f"'{self._label}' already has an event named '{label}'.")
+        if isinstance(when, bool):
+            raise ModelError(
+                f"when= of {what} is {when}, whatever happens. Compare a symbol, such as x >= 1, "
+                "and use ph.exp and the like, since Python's math functions do not take symbols."
+            )
 
         def optional(value: Any, option: str) -> ca.SX | None:
             return None if value is None else expression(value, f"{option}= of {what}")

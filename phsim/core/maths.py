@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -10,12 +11,15 @@ import casadi as ca
 
 from phsim.core.errors import ModelError
 from phsim.core.symbols import (
+    NAN_HINT,
     TIME_KEY,
     Expression,
     column,
     expression,
     is_constant_key,
 )
+
+_DROP_NAN = ("minimum", "maximum", "all_of", "any_of")
 
 
 def der(value: Expression) -> ca.SX:
@@ -47,6 +51,9 @@ def _elementary(name: str, summary: str) -> Callable[[Any], Any]:
 
 
 def _apply(operation: Callable[..., Any], name: str, *arguments: Any) -> Any:
+    # CasADi drops a NaN from min and max, so the compiler would never see it.
+    if any(isinstance(a, float) and math.isnan(a) for a in arguments) and name in _DROP_NAN:
+        raise ModelError(f"An argument of {name} is NaN. {NAN_HINT}")
     result = operation(*(expression(a, f"An argument of {name}") for a in arguments))
     return result if any(isinstance(a, ca.SX) for a in arguments) else float(result)
 

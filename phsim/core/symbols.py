@@ -7,6 +7,7 @@ the same name are the same quantity, so nothing depends on object identity.
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
 import os
@@ -60,8 +61,8 @@ def number(value: object, what: str, *, infinite: bool = False) -> float:
         value = value.item()
     if not isinstance(value, numbers.Real | np.bool_):
         shown = "an expression" if isinstance(value, ca.SX) else repr(value)[:60]
-        raise ModelError(f"{what} must be a number, not {shown}.")
-    result = float(value)
+        raise ModelError(f"{what} must be a number, not {shown}.{_hint(value)}")
+    result = _as_float(value)
     if math.isnan(result):
         raise ModelError(f"{what} is NaN; it must be a number.")
     if math.isinf(result) and not infinite:
@@ -80,8 +81,24 @@ def expression(value: object, what: str) -> ca.SX:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, numbers.Real | np.bool_):
-        return ca.SX(float(value))
-    raise ModelError(f"{what} must be a number or an expression, not {repr(value)[:60]}.")
+        return ca.SX(_as_float(value))
+    shown = repr(value)[:60]
+    raise ModelError(f"{what} must be a number or an expression, not {shown}.{_hint(value)}")
+
+
+def _as_float(value: Any) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
+def _hint(value: object) -> str:
+    if hasattr(value, "times") and hasattr(value, "kind"):
+        return " A schedule drives an input: declare one with input(), and schedule it in values."
+    if inspect.isfunction(value):
+        return " Write the formula itself, in the model's symbols and ph.time."
+    return ""
 
 
 def is_number(value: object) -> bool:

@@ -7,7 +7,6 @@ import itertools
 import math
 import random
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -66,7 +65,6 @@ class Agenda:
         self._periods: dict[int, tuple[Array, Array]] = {}
         self._was_true: Array | None = None
         self._causes: dict[int, Array] = {}
-        self._frame: Array = np.zeros(len(state.tangents))
         self.firings: list[Firing] = []
         self.unplanned: list[str] = []
         self.stopped = False
@@ -114,11 +112,6 @@ class Agenda:
         """When the next event is due."""
         return self._queue[0][0] if self._queue else math.inf
 
-    def next_shift(self, time: float) -> Array | None:
-        """Return how the time of the event that is due at `time`, if any, moves."""
-        due = self._queue and self._queue[0][0] <= time + SAME_TIME * abs(time)
-        return self._queue[0][2].shift if due else None
-
     def notice(self, shift: Array) -> None:
         """Note that conditions that have just turned true did so at a time that moves so."""
         state = self._state
@@ -126,15 +119,9 @@ class Agenda:
             turned = (state.kernel.conditions(state.point) != 0) & ~self._was_true.astype(bool)
             self._causes = {k: self._causes.get(k, shift) for k in np.flatnonzero(turned).tolist()}
 
-    def _moving(self, shift: Array) -> AbstractContextManager[None]:
-        return self._state.moving(shift - self._frame)
-
-    def process(self, shift: Array) -> None:
-        """Fire all that is due now, and whatever that triggers in turn.
-
-        `shift` is the derivative of time, by each parameter, that the tangents follow at present.
-        """
-        self.unplanned, self._frame = [], shift
+    def process(self) -> None:
+        """Fire all that is due now, and whatever that triggers in turn."""
+        self.unplanned = []
         due: list[_Entry] = []
         for _ in range(_MAX_CASCADE + len(self._queue)):
             self._watch_conditions(due)
@@ -162,7 +149,7 @@ class Agenda:
             index = conditional[place]
             if holds[place]:
                 self.unplanned.append(self._events[index].name)
-                self._trigger(index, self._causes.get(place, self._frame))
+                self._trigger(index, self._causes.get(place, np.zeros(len(state.tangents))))
             elif not self._events[index].persistent:
                 due[:] = [entry for entry in due if entry.event != index]
                 self._queue = [item for item in self._queue if item[2].event != index]
@@ -178,7 +165,7 @@ class Agenda:
         jump, time = jumps(state.dynamics)[index], state.time
         values = self._values(index, shift) if event.evaluate == "trigger" else None
         if event.delay is not None:
-            with self._moving(shift):
+            with state.moving(shift):
                 delay, change = state.evaluate(jump.delay)
             if not delay[0] >= 0:
                 raise self._error(
@@ -191,7 +178,7 @@ class Agenda:
         """Return what an event would assign now, and the tangents of that."""
         state = self._state
         if (sampler := self._samplers.get(self._events[index].name)) is None:
-            with self._moving(shift):
+            with state.moving(shift):
                 return state.evaluate(jumps(state.dynamics)[index].values)
         values = np.array(sampler(Point(state.dynamics, state.own.copy())), dtype=float)
         return values, np.zeros((0, len(values)))
@@ -205,6 +192,7 @@ class Agenda:
                 self._trigger(entry.event, entry.shift)
                 if entry.event in self._periods and entry.event not in self._spent:
                     self._repeat(entry.event, entry.repeat + 1)
+                    self.unplanned.append(self._events[entry.event].name)
                     if self._periods[entry.event][0][-1] < 100 * SAME_TIME * abs(now):
                         name = self._events[entry.event].name
                         raise self._error(f"the period of the event '{name}' is too short", name)
@@ -269,7 +257,7 @@ class Agenda:
             _, directions, names = zip(*own.values(), strict=True)
             numbers = np.array([changes[key][0] for key in own])
             cause, shift = f"the event '{names[0]}'", group[0].shift
-            with self._moving(shift):
+            with state.moving(shift):
                 state.change(list(own), numbers, np.array(directions).T, hold=hold, cause=cause)
                 state.update_modes()
             if len(shift):
@@ -281,12 +269,15 @@ class Agenda:
         changes: dict[str, tuple[float, Array, str]] = {}
         for index, values, shift in actions:
             name, jump = self._events[index].name, jumps(state.dynamics)[index]
-            with self._moving(shift):
+            with state.moving(shift):
                 new, tangents = jump.outcome(state.own, state.own_tangents, *values)
             for k, (key, value) in enumerate(zip(jump.keys, new.tolist(), strict=True)):
                 if not math.isfinite(value) and not state.dynamics.flat.keeps_nan:
                     variable = state.dynamics.flat.name_of(key)
                     raise self._error(f"the event '{name}' sets '{variable}' to {value}", variable)
+                if (problem := jump.out_of_range(k, value, state.own)) is not None:
+                    variable = state.dynamics.flat.name_of(key)
+                    raise self._error(f"the event '{name}' sets '{variable}' {problem}", variable)
                 if key in changes and not math.isclose(changes[key][0], value, rel_tol=1e-12):
                     variable = state.dynamics.flat.name_of(key)
                     raise self._error(

@@ -17,7 +17,7 @@ from phsim.compiler.pipeline import compile_flat
 from phsim.compiler.printing import Printer
 from phsim.compiler.tape import keys_in
 from phsim.core.arithmetic import total
-from phsim.core.errors import ModelError
+from phsim.core.errors import ModelError, listing
 from phsim.core.records import Event
 from phsim.core.schedule import Profile
 from phsim.core.symbols import column, expression
@@ -42,7 +42,14 @@ def _driven(model: Model, laws: dict[str, ca.SX]) -> Dynamics:
     def build() -> Dynamics:
         differentiated = any(key.endswith("'") for key in dynamics.p_keys)
         if not (differentiated or dynamics.reduction.offsets.reduced):
-            return dynamics.drive(laws)
+            driven = dynamics.drive(laws)
+            if ca.sprank(ca.jacobian_sparsity(driven.alg, driven.z)) < len(driven.z_keys):
+                names = listing(list(map(model.flat.name_of, laws)))
+                raise ModelError(
+                    f"The expression for {names} only repeats what the model says, so nothing "
+                    "determines that input. Write it in terms of time and states."
+                )
+            return driven
         # The law may have to be differentiated, or may change which variables are states.
         named = {model.flat.name_of(key): law for key, law in laws.items()}
         return compile_flat(with_laws(model.flat, named)).dynamics
@@ -155,7 +162,8 @@ class Case:
         plan = self._plan
         if key not in plan.index:
             return float(self.point[self.dynamics.position[key]])
-        if plan.slots[plan.index[key]].kind == "state":
+        slot = plan.slots[plan.index[key]]
+        if slot.kind == "state" and not slot.settles:
             return float(start_plan(self.dynamics).actual(self.point)[plan.index[key]])
         return float(self._start.slots[plan.index[key]])
 

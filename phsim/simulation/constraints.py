@@ -14,7 +14,7 @@ from phsim.compiler.elimination import Elimination
 from phsim.compiler.matching import match
 from phsim.compiler.selection import pivots, select
 from phsim.compiler.structure import incidence
-from phsim.compiler.tape import depends, keys_in, substitute
+from phsim.compiler.tape import Tape, depends, keys_in, substitute
 from phsim.compiler.union_find import Groups
 from phsim.compiler.zeros import safe_at_zero
 from phsim.core.errors import SolveError, listing
@@ -107,9 +107,16 @@ class Constraints:
                     break
         if best is None:
             names = [self._dynamics.flat.name_of(self.keys[j]) for j in self.tied]
+            with_logarithms = ca.OP_LOG in Tape(self.residual.expressions).operations
+            advice = (
+                " Potentials are infinite at zero concentration: start above zero, or state the "
+                "equilibrium as an equation between concentrations."
+                if with_logarithms and not target[self.tied].all()
+                else ""
+            )
             raise SolveError(
                 f"At t = {point[0]:g}, no values of {listing(names)} were found that satisfy the "
-                "constraints between them.",
+                f"constraints between them.{advice}",
                 time=float(point[0]),
                 variable=names[0],
             )

@@ -86,20 +86,20 @@ class Engine:
 
         before, old_modes, fired = state.own.copy(), state.modes.copy(), len(agenda.firings)
         self._tangents_before = state.own_tangents.copy()
-        crossing = fixed = np.zeros(len(state.tangents))
+        crossing = np.zeros(len(state.tangents))
         for crossing in state.crossings():
             agenda.notice(crossing)
         if breaking:
             self._update_inputs()
         state.update_modes()
         if kernel.acting_modes and state.dynamics.z_keys:
-            state.change([], np.zeros(0), np.zeros((len(fixed), 0)), hold=False, cause="a switch")
+            state.settle()
             state.update_modes()
         if self._pass_through_equalities(old_modes, margin):
             agenda.notice(crossing)
-            agenda.process(fixed)
+            agenda.process()
             state.update_modes()
-        agenda.process(fixed)
+        agenda.process()
         if (error := broken_requirement(kernel, state.point)) is not None:
             raise error
 

@@ -55,13 +55,12 @@ def explain_failure(state: State, width: float, message: str) -> SolveError:
                 name = dynamics.x_names[bad[0]]
                 kind = "NaN" if np.isnan(derivatives[bad[0]]) else "infinite"
                 source = _first_not_finite(dynamics, point[: kernel.size], int(bad[0]))
+                cause = f"'{source}' is {kind}, and so " if source else ""
                 return error(
                     source or name,
-                    (f"'{source}' is {kind}, and so" if source else "")
-                    + f" the rate of change of '{name}' is {kind}. Look for a division by zero, or "
-                    "a root, power or logarithm of a negative number.".lstrip(
-                        "" if source else " "
-                    ),
+                    f"{cause}the rate of change of '{name}' is {kind}. Look for a division by "
+                    "zero, or a root, power or logarithm of a negative number."
+                    + _harmful_zeros(dynamics, point[: kernel.size], int(bad[0])),
                 )
         growth = np.abs(known) / (np.abs(state.point) + 1e-9)
     if not np.isfinite(state.tangents).all() or (len(state.tangents) and not time - state.began):
@@ -99,6 +98,19 @@ def _is_singular(state: State, rates: Array, growth: Array, reach: float) -> boo
 def _flag(message: str) -> str:
     found = re.search(r'returned "(\w+)"', message)
     return found[1] if found else "no finite solution"
+
+
+def _harmful_zeros(dynamics: Dynamics, point: Array, state: int) -> str:
+    """Name the parameters and inputs that are zero, and without which a bad rate is finite."""
+    rate, names = Formula(dynamics.ode[state], dynamics.vector), []
+    for key in keys_in(rate.expressions):
+        place = dynamics.position[key]
+        if place >= dynamics.slices["p"].start and point[place] == 0:
+            trial = point.copy()
+            trial[place] = 1e-6
+            if np.isfinite(rate(trial)).all():
+                names.append(dynamics.flat.name_of(key))
+    return f" It is finite if {listing(names, last='or')} is not zero." if names else ""
 
 
 def _first_not_finite(dynamics: Dynamics, point: Array, state: int) -> str | None:

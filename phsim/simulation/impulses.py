@@ -82,6 +82,17 @@ class Impulse:
         self._slopes = MatrixFormula(ca.jacobian(laws, free[len(tied.keys) :, 0]), arguments)
         coefficients = dynamics.symbols.column(keys[len(tied.keys) :])
         self._coefficients = Formula(dynamics.reduce(coefficients, held=False), dynamics.vector)
+
+        # A requirement on a flow, such as a pump's direction, binds an impulse too.
+        self._checks = [check for check in dynamics.flat.checks if not check.warn]
+        surges = ca.SX.sym("surge", len(parts.lacking.columns))
+        surge = dict(zip((tops[j] for j in parts.lacking.columns), entries(surges), strict=True))
+        conditions = substitute(
+            dynamics.unaliased(column(check.condition for check in self._checks)),
+            lambda key: dynamics.definition(key) + surge.get(key, 0.0),
+        )
+        self._checked = depends(conditions, surges)
+        self._conditions = Formula(safe_at_zero(conditions), ca.vertcat(dynamics.vector, surges))
         self.matters = not moved.keys() <= set(tied.tied) or any(
             depends(self._balances.entries.expressions, free)
         )
@@ -105,6 +116,8 @@ class Impulse:
         states, columns = [j for j, _ in pairs], [k for _, k in pairs]
         computed = [j for j in tied.computed if j not in held]
 
+        surges: list[Array] = []
+
         def direction(_: float, values: Array) -> Array:
             balances = self._balances.dense(self._completed(point, values, guess))
             gradients = tied.gradients(point, values)
@@ -117,15 +130,31 @@ class Impulse:
             size = np.abs(gradients) @ (np.abs(push) + 1e-6 * np.abs(values))
             right = np.r_[np.zeros(count), -gap - gradients @ push]
             solution = _solve(matrix, right, np.r_[np.zeros(count), size])
+            surges.append(solution[:flows])
             change = push.copy()
             change[states] += solution[columns]
             change[computed] += solution[flows:]
             return change
 
         try:
-            return _integrate(direction, before)
+            after = _integrate(direction, before)
         except _NoPathError:
             return target
+        self._check(point, surges[0], np.abs(before).max())
+        return after
+
+    def _check(self, point: Array, surge: Array, size: float) -> None:
+        """Refuse an impulse that drives a flow where a requirement forbids it."""
+        noise = 1e-9 * np.abs(surge).max(initial=0.0) + 1e-14 * size
+        flows = np.where(np.abs(surge) > noise, 1e30 * surge, 0.0)
+        holds = self._conditions(np.concatenate([point, flows]))
+        for k in np.flatnonzero((holds == 0) & np.array(self._checked, dtype=bool)):
+            check, time = self._checks[k], float(point[0])
+            raise SolveError(
+                f"{check.message.rstrip('.')} (in the jump at t = {time:.6g}).",
+                time=time,
+                variable=check.owner,
+            )
 
     def _completed(self, point: Array, values: Array, guess: Array) -> Array:
         """Return the arguments of the balances, with their coefficients solved for."""

@@ -61,6 +61,7 @@ class Jump:
         changed = set(handles)
         for k in plan.derived(owners):
             if plan.keys[k] in new:
+                self._refuse_both(plan.keys[k], [plan.keys[j] for j in plan.handles_of(k)], handles)
                 continue
             initial = plan.initial(k)
             kept = any(plan.slots[j].kept for j in plan.handles_of(k))
@@ -69,6 +70,28 @@ class Jump:
                 new[plan.keys[k]] = substitute(
                     initial, lambda key: new[key] if key in new else self._dynamics.definition(key)
                 )
+
+    def _refuse_both(self, state: str, its_handles: list[str], assigned: set[str]) -> None:
+        if len(its_handles) == 1 and its_handles[0] in assigned:
+            name_of = self._dynamics.flat.name_of
+            raise ModelError(
+                f"The event '{self._event.name}' assigns both '{name_of(state)}' and "
+                f"'{name_of(its_handles[0])}', but each follows from the other. Assign one."
+            )
+
+    def out_of_range(self, place: int, value: float, point: Array) -> str | None:
+        """Say how the new value of one of ``keys`` leaves that state's bounds, if it does."""
+        key = self.keys[place]
+        variable, position = self._dynamics.flat.by_key.get(key), self._dynamics.position.get(key)
+        if variable is None or position is None or self._event.impulse is not None:
+            return None
+        (lower, upper), old = variable.bounds, float(point[position])
+        slack = 1e-7 * max(1.0, abs(old))
+        if lower is not None and value + slack < lower <= old + slack:
+            return f"to {value:g}, but it must be at least {lower:g}"
+        if upper is not None and value - slack > upper >= old - slack:
+            return f"to {value:g}, but it must be at most {upper:g}"
+        return None
 
     def _formula(self, expressions: Sequence[ca.SX | None]) -> Formula:
         present = [item for item in expressions if item is not None]

@@ -11,7 +11,7 @@ import numpy as np
 
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.model import label, resolve
-from phsim.core.errors import PhsimWarning
+from phsim.core.errors import PhsimWarning, UnknownNameError
 from phsim.simulation.formula import Array, Formula
 from phsim.simulation.presentation import main_names
 from phsim.simulation.starts import start_plan
@@ -73,6 +73,13 @@ class Point(Mapping[str, float]):
 
     def __getitem__(self, quantity: object) -> float:
         return float(evaluate(self._dynamics, quantity, self._vector[None])[0])
+
+    def get(self, quantity: object, default: Any = None) -> Any:
+        """Return a quantity, or `default` if the model has no such name."""
+        try:
+            return self[quantity]
+        except UnknownNameError:
+            return default
 
     def __contains__(self, name: object) -> bool:
         return name in self._dynamics.flat.names

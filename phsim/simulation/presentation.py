@@ -17,6 +17,15 @@ def state_names(dynamics: Dynamics) -> list[str]:
     return names or [v.name for v in dynamics.flat.variables if v.kind == "variable"]
 
 
+def running_totals(dynamics: Dynamics) -> set[str]:
+    """Return the names of what parts count for the record, such as the volume that was fed."""
+    flat = dynamics.flat
+    notes = [note for note in flat.annotations if note.owner]
+    portions = {note.owner for note in notes if note.kind == "portion"}
+    names = {flat.name_of(note.data["total"].name()) for note in notes if note.kind == "integral"}
+    return names | {v.name for v in flat.variables if v.kind == "discrete" and v.owner in portions}
+
+
 def main_names(dynamics: Dynamics) -> list[str]:
     """Return the states, the discrete variables, the system's own outputs and the inputs."""
     flat = dynamics.flat

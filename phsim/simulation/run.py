@@ -14,7 +14,7 @@ from phsim.core.symbols import number
 from phsim.simulation.agenda import Firing
 from phsim.simulation.formula import Array
 from phsim.simulation.point import Point, evaluate, formula_of
-from phsim.simulation.presentation import main_names
+from phsim.simulation.presentation import main_names, running_totals
 from phsim.simulation.recorder import Instant, Rows
 from phsim.simulation.values import find_settable
 from phsim.tables.writing import heading, write_csv
@@ -171,6 +171,9 @@ class Run:
 
     def _default_panels(self) -> Sequence[str | list[str]]:
         names = main_names(self.model.dynamics)
+        if len(names) > _MOST_PANELS:
+            totals = running_totals(self.model.dynamics)
+            names = [name for name in names if name not in totals] or names
         if len(names) <= _MOST_PANELS:
             return names
         groups: dict[tuple[str, str | None], list[str]] = {}

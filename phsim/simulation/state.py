@@ -104,7 +104,7 @@ class State:
                         kernel.algebraic.solve(self.point)
                         kernel.algebraic.complete(self.point, self.tangents)
                     else:
-                        self._settle()
+                        self.settle()
                     self.update_modes(waiting=pending)
             yield shift
 
@@ -115,13 +115,14 @@ class State:
         binding = self.kernel.switches.binding
         if stale := [k for k in binding if k not in waiting]:
             if (self.kernel.literals(self.own)[stale] != self.modes[stale]).any():
-                self._settle()
+                self.settle()
             waiting = [k for k in waiting if k not in binding]
         old = self.modes[list(waiting)]
         self._set_modes()
         self.modes[list(waiting)] = old
 
-    def _settle(self) -> None:
+    def settle(self) -> None:
+        """Restore the algebraic equations and constraints after a switch."""
         nothing = np.zeros((len(self.tangents), 0))
         self.change([], np.zeros(0), nothing, hold=False, cause="a switch")
 
@@ -133,7 +134,7 @@ class State:
             largest = self._largest_pivots[key] = max(
                 abs(modes[index]), self._largest_pivots.get(key, 0.0)
             )
-            if abs(modes[index]) < 1e-6 * largest:  # no other choice was better all the way down
+            if abs(modes[index]) < 1e-9 * largest:  # no other choice was better all the way down
                 modes[index] = 0.0
 
     def change(

@@ -11,6 +11,7 @@ import casadi as ca
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.model import Model, label, resolve
 from phsim.compiler.tape import keys_in
+from phsim.core.component import Component
 from phsim.core.errors import ModelError, listing
 from phsim.core.parser import canonical, unknown_name
 from phsim.core.records import Variable
@@ -107,6 +108,9 @@ def settable(dynamics: Dynamics) -> dict[str, Variable]:
 def find_settable(dynamics: Dynamics, name: object) -> Variable:
     """Return the parameter, input, state or impulse that a name or symbol stands for."""
     known, flat = settable(dynamics), dynamics.flat
+    if isinstance(name, Component):  # a dose stands for its impulse
+        sizes = [v.symbol for v in name._variables if v.kind == "impulse"]
+        name = sizes[0] if len(sizes) == 1 else name
     if not isinstance(name, str):
         if not isinstance(name, ca.SX):
             raise ModelError(f"Values are given by name, not by {name!r}.")
@@ -144,8 +148,15 @@ def _read(model: Model, settings: Settings, variable: Variable, value: Any) -> N
             check_within(extreme, variable.bounds, f"A value in the schedule of {what}")
         settings.numbers.pop(key, None)
     elif variable.kind == "input" and isinstance(value, str | ca.SX) and not is_number(value):
-        settings.laws[key] = model.resolve(value)
+        law = settings.laws[key] = model.resolve(value)
+        if law.is_constant():
+            check_within(number(law, what), variable.bounds, what)
         settings.numbers.pop(key, None)
+    elif variable.kind == "input" and not is_number(value):
+        raise ModelError(
+            f"{what} must be a number, a ph.Schedule(times, values) or an expression such as "
+            f"'0.1 * time', not {repr(value)[:60]}."
+        )
     elif isinstance(value, Profile):
         raise ModelError(
             f"{what} is a {variable.kind}, but only an input can follow a schedule. "

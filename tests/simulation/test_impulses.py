@@ -124,3 +124,29 @@ def test_small_starts_conflict_too():
     m.connect(m.add(C("a", 1e-12, 1e-12)), m.add(C("b", 1e-12, 5e-12)), m.add(R("r", 1e3)))
     with pytest.raises(ph.ModelError, match="conflict"):
         ph.simulate(m.compile(), 1e-9)
+
+
+def test_a_titration_changes_its_states_at_the_equivalence_point():
+    m = ph.System("titration")
+    tank = m.add(Tank("tank", 1.0, {"HA": 0.1, "A": 0, "H": 0, "OH": 0}, settles=True))
+    acid = Reaction("acid", "HA -> A + H", m.variable("v"))
+    water = Reaction("water", "-> H + OH", m.variable("w"))
+    m.connect(tank, m.add(acid), m.add(water), m.add(Feed("base", 0.02, {"OH": 1.0})))
+    m.equation(tank.c.A * tank.c.H, 1.8e-5 * tank.c.HA)
+    m.equation(tank.c.H * tank.c.OH, 1e-14)
+    run = ph.simulate(m.compile(), [0, 10])
+    assert run["tank.c.OH"][-1] == approx(0.1 / 1.2, rel=1e-5)
+
+
+def test_an_outflow_cannot_raise_a_level(held_level):
+    with pytest.raises(ph.SolveError, match=r"'drain' would run in reverse.*t = 1"):
+        ph.simulate(held_level, 2.0, values={"level": ph.Schedule([1], [3.0])})
+
+
+def test_a_start_that_settles_is_varied_where_it_was_given():
+    m = ph.System("dimer")
+    tank = m.add(Tank("tank", 1.0, {"A": 1.0, "B": 0.0}, settles=True))
+    m.connect(tank, m.add(Reaction("fast", "2 A -> B", m.variable("v"))))
+    m.equation(tank.c.B, tank.c.A**2)
+    run = ph.simulate(m.compile(), [0, 1], sensitivities=["tank.n.A"])
+    assert run.sensitivity("tank.n.A", "tank.n.A")[0] == approx(1 / 3)  # 1 / (1 + 4 A), A = 1/2
