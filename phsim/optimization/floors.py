@@ -73,9 +73,13 @@ def _safe_depth(plant: Plant, seen: Arguments, index: int, size: float) -> float
     at.x[index] = np.repeat(-depths, _DEPTH_SAMPLES)
     outputs = np.vstack([part.full() for part in plant.rates(*at) if part.numel()])
     values = outputs.reshape(len(outputs), len(depths), -1)
-    changes = np.abs(values[:, 1:] - values[:, :1])
+    signed = values[:, 1:] - values[:, :1]
+    changes = np.abs(signed)
     # A kink may bend one sample's line, but only by as much as the others change anyway.
     noise = 1e-12 * np.abs(values[:, :1]).max(axis=2, keepdims=True)
     noise = noise + 2 * changes[:, :-1].max(axis=2, keepdims=True)
-    straight = (changes[:, 1:] <= 1.4 * 4 * changes[:, :-1] + noise).all(axis=(0, 2))
+    steep = ~(changes[:, 1:] <= 1.4 * 4 * changes[:, :-1] + noise)
+    # Just past a pole the change is no larger than before it, but has the other sign.
+    flips = (signed[:, 1:] * signed[:, :-1] < 0) & (changes[:, :-1] > noise / 10)
+    straight = ~(steep | flips).any(axis=(0, 2))
     return float(depths[np.argmin(np.append(straight, False))])

@@ -39,6 +39,8 @@ _OPTIONS: dict[str, Any] = {
     "mumps_permuting_scaling": 0,
     "mumps_pivot_order": 0,
     "mumps_mem_percent": 100,
+    # Stricter pivoting delays so many pivots that one factorisation can take minutes.
+    "mumps_pivtolmax": 1e-5,
 }
 # MUMPS keeps global state, and CasADi releases the interpreter lock while it runs.
 _solving = threading.Lock()

@@ -113,6 +113,7 @@ class Search:
             if not attempt.sound or (count > 1 and not best.promising):
                 break
             self._report(attempt, "placing the switching times")
+            self._recheck_floors(attempt)
             estimate = attempt.next_start(1e-3)
             plan = crossed(problem, estimate.plan) or self._sharpened(attempt)
             estimate = estimate._replace(plan=plan or estimate.plan)
@@ -226,14 +227,19 @@ class Search:
         return np.where(equal, over, over.clip(0))
 
     def _recheck_floors(self, attempt: Attempt) -> None:
-        """Drop a floor at zero that holds the solution back, if the state can pass it after all."""
+        """Correct the floors that were assumed, if they let the solver astray or hold it back."""
         scales = attempt.settings.scales
-        assumed = (self.ranges[0] != self.problem.plant.ranges[0])[: len(scales.x)]
+        assumed = self.ranges[0] != self.problem.plant.ranges[0]
+        if abs(attempt.cost - attempt.estimate.cost) > 0.1 * scales.cost:
+            # The solver may have gone past a pole that the samples did not show.
+            self.ranges = np.array([self.ranges[0] / np.where(assumed, 30, 1), self.ranges[1]])
+        if not attempt.solution.converged:
+            return
         pressure = sum(
             np.abs(attempt.solution.bound_prices[track.x[:, 1:]]).sum(axis=(0, 1))
             for track in attempt.transcription.tracks
         )
-        if (assumed & (pressure * scales.x > 1e-3 * scales.cost)).any():
+        if (assumed[: len(scales.x)] & (pressure * scales.x > 1e-3 * scales.cost)).any():
             floors = natural_ranges(self.problem, [attempt.estimate])[0]
             declared = self.problem.plant.ranges[0]
             passes = (floors == declared) & np.isfinite(self.ranges[0])

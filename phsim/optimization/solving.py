@@ -33,7 +33,7 @@ TETHER = 1e-2
 """Enough to keep the solver from wandering among kinks, and too little to hold it back."""
 _ROUTES: list[dict[str, Any]] = [{"mu_strategy": "adaptive"}, {}]
 # Slower, but it copes with programs that are badly conditioned in spite of their scales.
-_CAREFUL: dict[str, Any] = {"mumps_scaling": 77, "mumps_pivtol": 1e-4}
+_CAREFUL: dict[str, Any] = {"mumps_scaling": 77}
 
 
 class Attempt:
@@ -49,6 +49,9 @@ class Attempt:
     ) -> None:
         self.problem, self.settings = problem, settings
         self.transcription = Transcription(problem, start, settings)
+        # Several times what the iterations should take: only a stalled factorisation meets it.
+        work = options["max_iter"] * len(self.transcription.solver.guess) * max(problem.plant.sizes.x, 5)
+        options = options | {"max_cpu_time": 5.0 + 1e-5 * work}
         if math.isfinite(clock.left):
             options = options | {"max_wall_time": max(clock.left, 1e-3)}
         self.solution = self.transcription.solver.solve(options)
