@@ -3,9 +3,37 @@
 from __future__ import annotations
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from phsim.core.errors import suggestion
+
+if TYPE_CHECKING:
+    from phsim.analysis.attraction import region_of_attraction as region_of_attraction
+    from phsim.analysis.audit import energy_audit as energy_audit
+    from phsim.analysis.audit_mass import mass_balance as mass_balance
+    from phsim.analysis.branches import Branch as Branch
+    from phsim.analysis.branches import continuation as continuation
+    from phsim.analysis.coordinates import ControlSystem as ControlSystem
+    from phsim.analysis.coordinates import control_system as control_system
+    from phsim.analysis.distributions import observability as observability
+    from phsim.analysis.distributions import reachability as reachability
+    from phsim.analysis.hamiltonian import port_hamiltonian as port_hamiltonian
+    from phsim.analysis.jacobians import jacobian as jacobian
+    from phsim.analysis.jacobians import jacobian_function as jacobian_function
+    from phsim.analysis.jacobians import symbolic_jacobian as symbolic_jacobian
+    from phsim.analysis.lie import is_invariant as is_invariant
+    from phsim.analysis.lie import lie_bracket as lie_bracket
+    from phsim.analysis.lie import lie_derivative as lie_derivative
+    from phsim.analysis.linear import LinearModel as LinearModel
+    from phsim.analysis.linearization import linearize as linearize
+    from phsim.analysis.multiplicity import steady_states as steady_states
+    from phsim.analysis.normal_form import relative_degree as relative_degree
+    from phsim.analysis.normal_form import zero_dynamics as zero_dynamics
+    from phsim.analysis.operating import best_steady_state as best_steady_state
+    from phsim.analysis.portrait import phase_portrait as phase_portrait
+    from phsim.analysis.steady import SteadyState as SteadyState
+    from phsim.analysis.steady import steady_state as steady_state
+    from phsim.analysis.stoichiometric import stoichiometry as stoichiometry
 
 # The module of each public name. They load on first use.
 _HOME = {

@@ -130,7 +130,7 @@ class Balance:
         initial = ca.SX(Formula(totals, dynamics.vector)(case.point))
         if self.free and replaced:
             values = pick(self.unknowns, range(self.size, len(self.places)))
-            parts = case.start_function(list(map(dynamics.flat.name_of, self.free)))(values)
+            parts = case.start_function(list(map(dynamics.flat.name_of, self.free))).call([values])
             own = [dynamics.x, dynamics.z, dynamics.p, dynamics.u]
             initial = ca.substitute(totals, ca.vcat(own), ca.vcat(parts))
         return totals - initial if replaced else totals, replaced

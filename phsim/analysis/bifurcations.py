@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -29,6 +30,10 @@ def _ranked(node: Node, rank: int) -> complex:
     return complex(node.spectrum[-1 - rank])
 
 
+def _real_part(node: Node, rank: int) -> float:
+    return _ranked(node, rank).real
+
+
 def changes(curve: Curve, first: Node, second: Node) -> list[Change]:
     """Return the special points between two neighbouring nodes, in order.
 
@@ -40,7 +45,7 @@ def changes(curve: Curve, first: Node, second: Node) -> list[Change]:
     turned = first.tangent[-1] * second.tangent[-1] < 0
     rank, stop = sorted((first.unstable, second.unstable))
     while rank < stop:
-        test = lambda node, rank=rank: _ranked(node, rank).real  # noqa: E731
+        test = partial(_real_part, rank=rank)
         left, node, right = _locate(curve, first, second, test)
         critical = _ranked(node, rank)
         smooth = abs(critical.real) <= 1e-3 * max(abs(test(first)), abs(test(second)))

@@ -103,7 +103,7 @@ def conserved(
     formula = Formula(rates, dynamics.vector)
     values, sizes = _finite_samples(formula, sample(96))
     still = (np.abs(values) <= 0.1 * NEGLIGIBLE * sizes).all(axis=0) & bool(len(values))
-    weights = [{key: 1.0} for key, idle in zip(keys, still, strict=False) if idle]
+    weights = [{keys[k]: 1.0} for k in np.flatnonzero(still) if k < len(keys)]
     rows = np.flatnonzero(~still).tolist()
     if len(rows) > 1 and not _independent(dynamics, keys, rates, rows, sample(1)[0]):
         if len(rows) > MAX_SEARCHED:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from phsim.analysis.sparse import differentiate, pick
+from phsim.analysis.sparse import differentiate, nonzeros, pick
 from phsim.analysis.tidying import tidy
 from phsim.compiler.tape import without_jumps
 from phsim.core.symbols import column, entries
@@ -64,7 +64,7 @@ def _linear_pairs(
     if not unknowns.numel():
         return {}
     jacobian = differentiate(residuals, unknowns)
-    slopes = Formula(column(jacobian.nonzeros()), symbols)(point)
+    slopes = Formula(nonzeros(jacobian), symbols)(point)
     held: dict[int, dict[int, float]] = {}
     for i, j, slope in zip(*jacobian.sparsity().get_triplet(), slopes, strict=True):
         held.setdefault(i, {})[j] = slope

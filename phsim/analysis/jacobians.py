@@ -9,7 +9,7 @@ import numpy as np
 
 from phsim.analysis.coordinates import control_system
 from phsim.analysis.frame import At, Frame, Quantities, case_at, listed, reduced, require_finite
-from phsim.analysis.sparse import as_sparse, differentiate
+from phsim.analysis.sparse import as_sparse, differentiate, nonzeros
 from phsim.analysis.symbolic import Symbolic
 from phsim.analysis.tidying import tidy
 from phsim.compiler.model import Model
@@ -120,7 +120,7 @@ def jacobian_function(
     dynamics = model.dynamics
     matrix = _matrix(request)
     if request.frame.dynamics is not dynamics:
-        matrix = ca.SX(matrix.sparsity(), dynamics.reduce(matrix.nonzeros()))
+        matrix = ca.SX(matrix.sparsity(), dynamics.reduce(nonzeros(matrix)))
     arguments = [dynamics.t, dynamics.x, dynamics.z, dynamics.p, dynamics.u]
     return ca.Function("jacobian", arguments, [matrix], list("txzpu"), ["jacobian"])
 

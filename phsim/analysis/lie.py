@@ -162,4 +162,7 @@ def _on_level(system: ControlSystem, offset: ca.SX, points: Array) -> Array:
             length = values[:, :1] / (slopes**2 @ squares)[:, None]
             points[:, :size] -= length * slopes * squares
         arrived = cleaned(system._formula(offset), points, 1e-13)[:, 0] == 0
-    return np.asarray(points[arrived])
+    # Another sheet of the level set, such as that of an empty tank, is not the one in question.
+    nonzero = np.flatnonzero(system.x0)
+    nearby = (points[:, nonzero] / system.x0[nonzero] > 1e-3).all(axis=1)
+    return np.asarray(points[arrived & nearby])

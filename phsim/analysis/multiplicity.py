@@ -91,7 +91,7 @@ def within_ranges(
             return
         roots.append(root)
         with contextlib.suppress(SolveError):
-            point = completed(balance, root)
+            point: SteadyState = completed(balance, root)
             found = measure(point._vector)
             if ((found >= low - slack) & (found <= high + slack)).all():
                 points.append((tuple(float(f"{v:.8g}") for v in (*found, *root)), point))

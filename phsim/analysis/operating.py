@@ -22,7 +22,7 @@ from phsim.core.quiet import Quiet
 from phsim.core.symbols import checked_bounds
 from phsim.simulation.formula import Array, Formula
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,

@@ -59,8 +59,8 @@ def with_sizes(formula: Formula, points: Array, nudges: int = _NUDGES) -> tuple[
 def nudged(formula: Formula, points: Array, nudges: int = _NUDGES) -> Array:
     """Return the values at `points`, then `nudges` times more with the last digits disturbed."""
     generator = np.random.default_rng(1)
-    factors = [1.0, *(1 + _NUDGE * generator.uniform(-1, 1, points.shape) for _ in range(nudges))]
-    return np.array([formula.over(points * factor) for factor in factors])
+    moved = (points * (1 + _NUDGE * generator.uniform(-1, 1, points.shape)) for _ in range(nudges))
+    return np.array([formula.over(points), *map(formula.over, moved)])
 
 
 def _sizes(copies: Array) -> Array:

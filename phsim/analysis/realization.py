@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from phsim.analysis.sparse import Spectrum
+from phsim.analysis.sparse import Spectrum, eigenvalues
 from phsim.simulation.formula import Array
 
 Matrices: TypeAlias = tuple[Array, Array, Array, Array]
@@ -62,7 +62,7 @@ def hidden_modes(a: Array, b: Array, tolerance: float = _TOLERANCE) -> Spectrum:
     """Return the eigenvalues that the inputs cannot move."""
     a, b, _, _ = balanced(a, b, np.zeros((0, len(a))), np.zeros((0, b.shape[1])))
     basis, rank = _split(reachable_basis(a, b, tolerance), 0.5)
-    return np.sort_complex(np.linalg.eigvals(basis[:, rank:].T @ a @ basis[:, rank:]))
+    return eigenvalues(basis[:, rank:].T @ a @ basis[:, rank:])
 
 
 def structurally_controllable(a: Array, b: Array) -> bool:
@@ -101,7 +101,8 @@ def zeros(a: Array, b: Array, c: Array, d: Array) -> Spectrum:
         return np.zeros(0, complex)
     basis, rank = _split(np.hstack([c, d]).T, tolerance)
     kernel = basis[:, rank:]
-    return np.sort_complex(eigvals(np.hstack([a, b]) @ kernel, kernel[: len(a)]))
+    found: Spectrum = eigvals(np.hstack([a, b]) @ kernel, kernel[: len(a)])
+    return np.sort(found)
 
 
 def _deflated(a: Array, b: Array, c: Array, d: Array, tolerance: float) -> Matrices:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -30,7 +31,7 @@ def trajectory(balance: Balance, unknowns: Array, rtol: float = 1e-7) -> Iterato
         rest = ca.vertcat(span, sizes, dynamics.t, dynamics.vector[z.stop :, 0])
         ode, alg = ca.substitute([dynamics.ode, dynamics.alg], [dynamics.x], [dynamics.x * sizes])
         dae = {"x": dynamics.x, "z": dynamics.z, "p": rest, "ode": span * ode / sizes, "alg": alg}
-        options = {
+        options: dict[str, Any] = {
             "reltol": rtol,
             "abstol": 1e-4 * rtol,
             "linear_solver": "csparse",

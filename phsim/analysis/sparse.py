@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from phsim.analysis.probing import cleaned
 from phsim.simulation.formula import Array, MatrixFormula
 
 Sparse: TypeAlias = Any
@@ -27,11 +28,17 @@ def differentiate(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
     return ca.jacobian(expressions, symbols)
 
 
+def nonzeros(matrix: ca.SX) -> ca.SX:
+    """Return the structural nonzeros of a matrix as a column."""
+    return ca.SX(matrix.nz[:]).reshape((-1, 1)) if matrix.nnz() else ca.SX(0, 1)
+
+
 def as_sparse(matrix: MatrixFormula, point: Array) -> Sparse:
-    """Return a matrix at one point, in compressed rows."""
+    """Return a matrix at one point, in compressed rows, with zeros in place of round-off."""
     from scipy.sparse import csr_matrix
 
-    return csr_matrix((matrix.entries(point), (matrix.rows, matrix.columns)), shape=matrix.shape)
+    values = cleaned(matrix.entries, point[None], 1e-14)[0]
+    return csr_matrix((values, (matrix.rows, matrix.columns)), shape=matrix.shape)
 
 
 def solve(matrix: Sparse, right: Array) -> Array | None:
@@ -56,7 +63,7 @@ def eigenvalues(matrix: Array) -> Spectrum:
     from scipy.sparse.csgraph import connected_components
 
     if len(matrix) <= 2:
-        return np.sort_complex(np.linalg.eigvals(matrix))
+        return np.sort(np.linalg.eigvals(matrix).astype(complex))
     _, labels = connected_components(csr_matrix(matrix != 0), connection="strong")
     order, found = np.argsort(labels, kind="stable"), []
     sizes = np.bincount(labels)[labels[order]]

@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 import casadi as ca
 
+from phsim.analysis.sparse import nonzeros
 from phsim.compiler.tape import apply
 from phsim.core.arithmetic import ONE, ZERO, add, divide, multiply, negate, product, subtract
 from phsim.core.symbols import column, entries
@@ -27,7 +28,7 @@ def tidy(matrix: ca.SX) -> ca.SX:
     """Return an equal matrix with common factors cancelled and like terms collected."""
     if not matrix.nnz() or ca.n_nodes(matrix) > _MAX_NODES:
         return matrix
-    algebra, roots = _Algebra(), entries(column(matrix.nonzeros()))
+    algebra, roots = _Algebra(), entries(nonzeros(matrix))
     sums = algebra.read(roots)
     if sums is None:
         return matrix
@@ -111,7 +112,7 @@ class _Algebra:
         if operation == ca.OP_SQ:
             return self._power(parts[0], 2)
         if operation in (ca.OP_DIV, ca.OP_INV) and parts[-1]:
-            above = parts[0] if operation == ca.OP_DIV else {(): 1.0}
+            above: Sum = parts[0] if operation == ca.OP_DIV else {(): 1.0}
             return self._product(above, self._power(parts[-1], -1))
         written = [self.write(part) for part in parts]
         result = apply(operation, written)

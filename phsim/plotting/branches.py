@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phsim.plotting.figures import COLOURS, Axes, Figure, new_figure, style
+from phsim.plotting.planes import legend_below
 
 _MARKS = {
     "fold": ("o", COLOURS[6], "fold"),
@@ -36,9 +37,7 @@ def plot_diagrams(diagrams: Sequence[Diagram], x_label: str, title: str) -> Figu
         )
         style(axes, x_label if index >= len(diagrams) - columns else None, diagram.label)
         _draw(axes, diagram)
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    unique = dict(zip(labels, handles, strict=True))
-    figure.legend(unique.values(), unique, loc="outside lower center", ncols=5, frameon=False)
+    legend_below(figure, 5)
     figure.align_ylabels()
     return figure
 

@@ -36,7 +36,9 @@ def plot_plane(
     style(axes, *plane.labels)
     axes.grid(False)
     rates = np.ma.masked_invalid(plane.rates)
-    axes.streamplot(plane.x, plane.y, *rates, color="0.68", linewidth=0.7, arrowsize=0.8)
+    axes.streamplot(
+        plane.x, plane.y, rates[0], rates[1], color="0.68", linewidth=0.7, arrowsize=0.8
+    )
     for rate, name, colour in zip(rates, plane.names, COLOURS, strict=False):
         if rate.count() and rate.min() < 0 < rate.max():
             axes.contour(plane.x, plane.y, rate, [0.0], colors=colour, linewidths=1.5)
@@ -49,23 +51,30 @@ def plot_plane(
     axes.set_xlim(plane.x[0], plane.x[-1])
     axes.set_ylim(plane.y[0], plane.y[-1])
     axes.ticklabel_format(useOffset=False)
-    _legend(figure)
+    legend_below(figure)
     return figure
 
 
 def shade(figure: Figure, outline: Any, label: str) -> None:
     """Fill a closed outline of (x, y) rows in a phase plane."""
     figure.axes[0].fill(*outline.T, color=COLOURS[2], alpha=0.25, linewidth=0, label=label)
-    _legend(figure)
+    legend_below(figure)
 
 
-def _legend(figure: Figure) -> None:
+def legend_below(figure: Figure, columns: int = 3) -> None:
+    """Put one entry for each label of the first axes under the figure."""
     handles, labels = figure.axes[0].get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
     figure.legends.clear()
     if unique:
-        place = "outside lower center"
-        figure.legend(unique.values(), unique, loc=place, ncols=3, fontsize=9, frameon=False)
+        figure.legend(
+            unique.values(),
+            unique,
+            loc="outside lower center",
+            ncols=columns,
+            fontsize=9,
+            frameon=False,
+        )
 
 
 def plot_poles(poles: Any, zeros: Any, time_unit: str | None, title: str) -> Figure:
@@ -83,5 +92,5 @@ def plot_poles(poles: Any, zeros: Any, time_unit: str | None, title: str) -> Fig
     reach = 0.1 * np.abs(np.r_[poles, zeros]).max(initial=0.0)
     if reach > axes.get_ylim()[1]:
         axes.set_ylim(-reach, reach)
-    _legend(figure)
+    legend_below(figure)
     return figure

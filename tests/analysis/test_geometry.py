@@ -112,6 +112,7 @@ def test_invariants(fermenter, fed_batch):
     assert not is_invariant(fed_batch, f"tank.volume * (10 - {S} - 2.000001 * {X})", inputs="F")
     line = is_invariant(fermenter, gap, at=OPTIMUM, inputs="F")
     assert not line and line.on_level
+    assert is_invariant(fermenter, f"tank.volume * {gap}", at=OPTIMUM, inputs="F").on_level
     assert not is_invariant(fermenter, gap, at={X: 1.0}, inputs="F").on_level
     swinging = pendulum(x=0.3, y=-np.sqrt(0.91), vx=0.1).compile()
     assert is_invariant(swinging, "(vx^2 + vy^2) / 2 + g * y")
