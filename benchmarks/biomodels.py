@@ -54,9 +54,8 @@ def main():
                 continue
             species, gap, spread = compare(path)
             agreed.append(gap <= max(AGREEMENT, spread))
-            print(
-                f"{path.stem} {species:8} {gap:11.1e} {spread:9.1e}  {'yes' if agreed[-1] else 'NO'}"
-            )
+            verdict = "yes" if agreed[-1] else "NO"
+            print(f"{path.stem} {species:8} {gap:11.1e} {spread:9.1e}  {verdict}")
     print(f"{sum(agreed)} of {len(agreed)} agree")
 
 

@@ -51,11 +51,11 @@ class Quantity:
 
 
 class Participant(NamedTuple):
-    """A species in a reaction. ``count`` is a number, a quantity's id or a formula."""
+    """A species in a reaction. ``coefficient`` is a number, a quantity's id or a formula."""
 
     species: str
     sign: int
-    count: float | str | Formula
+    coefficient: float | str | Formula
 
 
 class Reaction(NamedTuple):

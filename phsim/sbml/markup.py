@@ -100,7 +100,8 @@ class Markup:
         counts += [len(re.findall(r"[-+*/^,]", text)) for text in texts]
         if max(counts, default=0) > MAX_FORMULA:
             raise DataError(
-                f"A formula in '{self.path}' has {max(counts):,} parts; the limit is {MAX_FORMULA:,}."
+                f"A formula in '{self.path}' has {max(counts):,} parts; the limit is "
+                f"{MAX_FORMULA:,}."
             )
 
     def _check_packages(self) -> None:

@@ -50,7 +50,7 @@ _SPELLED_OUT: dict[int, Rule] = {
     ca.OP_SIGN: lambda a: (a > 0) - (a < 0),
     ca.OP_COPYSIGN: lambda a, b: ca.if_else(b < 0, -ca.fabs(a), ca.fabs(a)),
     ca.OP_LOG1P: lambda a: ca.log(1 + a),
-    ca.OP_EXPM1: lambda a: ca.exp(a) - 1,
+    ca.OP_EXPM1: lambda a: ca.SX(ca.exp(a) - 1),
     ca.OP_HYPOT: lambda a, b: ca.sqrt(a * a + b * b),
     ca.OP_ATAN2: lambda a, b: ca.atan(a / b) + (b < 0) * ca.if_else(a < 0, -math.pi, math.pi),
 }

@@ -140,7 +140,7 @@ class Reaction(Component):
             self.output("flux", flux)
 
     def describe(self, flux: ca.SX, changes: Mapping[str, tuple[Compartment, Expression]]) -> None:
-        """Record the reaction for analyses, with the compartment and coefficient of each species."""
+        """Record the reaction for analyses, given each species' compartment and coefficient."""
         homes = {id(home): home for home, _ in changes.values()}
         drop = total(
             multiply(c, home._species_ports[key].effort) for key, (home, c) in changes.items()

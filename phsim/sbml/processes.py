@@ -80,4 +80,4 @@ def _identical(dynamics: Dynamics, left: list[ca.SX], right: list[ca.SX]) -> lis
     formula = Formula(tape.rewrite({op: stand_in(op) for op in functions}), dynamics.vector)
     points = np.random.default_rng(0).uniform(0.5, 1.5, (3, len(dynamics.keys)))
     first, second = np.hsplit(formula.over(points), 2)
-    return [bool(holds) for holds in np.isclose(first, second, rtol=1e-11, atol=0).all(axis=0)]
+    return [np.allclose(a, b, rtol=1e-11, atol=0) for a, b in zip(first.T, second.T, strict=True)]

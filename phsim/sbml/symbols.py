@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 import casadi as ca
@@ -144,12 +144,13 @@ class Symbols:
     def _plain(self, name: str, quantity: Quantity, unit: str | None) -> ca.SX:
         """Declare a value that nothing else is tied to."""
         system = self._system
+        declare: Callable[..., ca.SX]
         if quantity.name in self._inputs:
             declare = system.input
         elif quantity.rate is not None:
-            declare = system.state  # type: ignore[assignment]
+            declare = system.state
         elif quantity.jumps or (quantity.start is not None and not quantity.start.is_number):
-            declare = system.discrete  # type: ignore[assignment]
+            declare = system.discrete
         else:
             declare = system.parameter
         return self._noted(declare(name, 0.0, unit=unit), system)
@@ -167,13 +168,14 @@ class Symbols:
         if name in self._inputs:
             self.values[name] = self._plain(names[read], species, units[read])
             return
+        declare: Callable[..., ca.SX]
         if self.is_free(species) or species.jumps:
             kept, declare = 0, system.state
         else:
             # SBML holds the amount. Where the file holds the size too, holding the concentration
             # is the same, and stays right when a feed is added.
             resized = home.follows or home.rate or home.jumps
-            kept, declare = 0 if resized else read, system.discrete  # type: ignore[assignment]
+            kept, declare = 0 if resized else read, system.discrete
         held = self._noted(declare(names[kept], 0.0, unit=units[kept]), system)
         if read == 0 and not (home.value is None or 0 < abs(home.value) < math.inf):
             self.values[name] = held  # there is no concentration to set it by

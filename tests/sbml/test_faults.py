@@ -73,7 +73,8 @@ def test_a_damaged_file_is_refused(saved, message):
 
 def test_a_level_1_formula_has_the_same_limits(saved):
     rule = f'<parameterRule name="x" formula="{"(" * 400}1{")" * 400}"/>'
-    text = '<sbml xmlns="http://www.sbml.org/sbml/level1" level="1" version="2"><model>{}</model></sbml>'
+    text = '<sbml xmlns="http://www.sbml.org/sbml/level1" level="1" version="2">'
+    text += "<model>{}</model></sbml>"
     with pytest.raises(ph.DataError, match="limit of 300 levels"):
         ph.load(saved(text.format(f.listed("Rules", [rule]))))
 

@@ -7,8 +7,8 @@ from benchmarks import biomodels, sbml_suite
 pytest.importorskip("libsbml")
 
 CHUNKS = 16
-# Their fast reactions have no isolated equilibrium.
-DEGENERATE = {"00987", "01565"}
+# Its fast reaction has a rate constant of zero, and so no isolated equilibrium.
+DEGENERATE = "00987"
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +25,7 @@ def test_every_case_passes_or_is_refused_by_name(cases, outside_data, chunk):
         outcome, reason = sbml_suite.judge(cases / name)
         if "CSymbolDelay" in tags[name]:
             expected = outcome == "refused" and "delay()" in reason
-        elif name in DEGENERATE:
+        elif name == DEGENERATE:
             expected = outcome == "refused" and "fast reaction" in reason
         else:
             expected = outcome == "passed"
