@@ -30,10 +30,23 @@ from phsim.core.symbols import time
 from phsim.core.system import System
 
 if TYPE_CHECKING:
+    from phsim import analysis, components, control, estimation, models, sbml
+    from phsim.analysis import (
+        continuation,
+        energy_audit,
+        jacobian,
+        linearize,
+        port_hamiltonian,
+        steady_state,
+        steady_states,
+    )
     from phsim.compiler.model import Model
+    from phsim.estimation import Experiment, fit
     from phsim.loading import load
+    from phsim.optimization import Control, optimize
     from phsim.simulation.ensemble import ensemble
     from phsim.simulation.simulate import simulate
+    from phsim.tables import read_table
     from phsim.tables.schedule import Schedule
 
 __version__ = "0.1.0"
@@ -66,9 +79,11 @@ _SUBPACKAGES = ("analysis", "components", "control", "estimation", "models", "sb
 
 __all__ = [
     "Component",
+    "Control",
     "DataError",
     "Domain",
     "Doses",
+    "Experiment",
     "Model",
     "ModelError",
     "PhsimError",
@@ -77,19 +92,35 @@ __all__ = [
     "SolveError",
     "System",
     "all_of",
+    "analysis",
     "any_of",
     "clip",
+    "components",
+    "continuation",
+    "control",
     "cos",
     "der",
+    "energy_audit",
     "ensemble",
+    "estimation",
     "exp",
+    "fit",
+    "jacobian",
+    "linearize",
     "load",
     "log",
     "maximum",
     "minimum",
+    "models",
+    "optimize",
+    "port_hamiltonian",
+    "read_table",
+    "sbml",
     "simulate",
     "sin",
     "sqrt",
+    "steady_state",
+    "steady_states",
     "tan",
     "tanh",
     "time",
@@ -109,4 +140,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *_SUBPACKAGES})
+    return list(__all__)

@@ -6,6 +6,7 @@ Each variable's tolerance is ``atol`` times its scale, which is never above one.
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 
 from phsim.compiler.dynamics import Dynamics
@@ -22,7 +23,7 @@ class Magnitudes:
         self._x = dynamics.slices["x"]
         count = len(dynamics.x_keys)
         self._groups = np.arange(count)
-        volumes = {}
+        volumes: dict[int, tuple[int, ca.SX]] = {}
         for note in dynamics.flat.annotations:
             amount = note.data["amount"] if note.kind == "species" else None
             if amount is None or not amount.is_symbolic() or note.data.get("volume") is None:

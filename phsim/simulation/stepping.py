@@ -126,6 +126,10 @@ class Stepper:
         else:
             solver = integrator(kernel, watching=watching, live=self._live)
             trace = solver.run(state.point, state.tangents, times, self._accuracy, self.scales)
+            z = state.dynamics.slices["z"]
+            if trace.failure is not None and (self.scales[z] < 1).any():
+                self.scales[z] = 1.0  # a z near zero may have been asked for less than round-off
+                return self._integrate(targets, watching=watching)
             if trace.failure is not None:
                 if not self._accuracy.patient:
                     raise SolveError(

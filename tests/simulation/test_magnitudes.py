@@ -54,3 +54,14 @@ def test_a_titration_stays_on_the_positive_root(points):
     run = ph.simulate(m.compile(), np.linspace(0, 10, points))
     exact = [brentq(lambda p, t=t: balance(10**-p, 0.02 * t), 0, 14) for t in run.t]
     assert -np.log10(run["H"]) == approx(exact, abs=1e-4)
+
+
+@pytest.mark.parametrize("atol", [1e-10, 1e-12])
+def test_a_guessed_unknown_may_cross_zero_or_come_to_rest_there(atol):
+    m = ph.System("crossing")
+    y, x = m.variable("y", 1.0), m.state("x", 0.0)
+    m.equation(ph.der(x), m.parameter("goal", 3.0) - x)
+    m.equation(300 + y + ph.exp(y), 300 + x)
+    for goal in (1.0, 1 + np.e):
+        run = ph.simulate(m.compile(), 50, values={"goal": goal}, rtol=1e-10, atol=atol)
+        assert run["y"][-1] == approx(float(goal > 1), abs=1e-9)
