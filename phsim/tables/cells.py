@@ -21,10 +21,15 @@ Row: TypeAlias = tuple[int, list[str]]
 
 @dataclass(frozen=True)
 class Source:
-    """Where rows come from. In a ``typed`` source, numbers are not text that someone spelled."""
+    """Where rows come from.
+
+    In a ``typed`` source, numbers are not text that someone spelled. In a ``spaced`` one, runs of
+    spaces part the fields, so an empty field leaves no trace.
+    """
 
     label: str
     typed: bool = False
+    spaced: bool = False
 
     def error(self, problem: str, line: int | None = None, column: str | None = None) -> DataError:
         """Return an error that begins with its place."""

@@ -7,14 +7,18 @@ import csv
 import io
 import itertools
 import re
-from collections import deque
+import warnings
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
-from phsim.tables.cells import JOINER, Block, Row, Rows, Source
+from phsim.core.errors import PhsimWarning
+from phsim.tables.cells import JOINER, Block, Row, Rows, Source, shown
 from phsim.tables.layout import TOP_ROWS, is_value
 
 MAX_LINE = 2_000_000
 _BATCH = 1000
+_LAST_ROWS = 20  # that show what the very last should look like
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,6 +27,9 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
+# A computer that stops while writing leaves zeros where the rest of the row should be.
+_HOLE = re.compile(r"[\d.,;\t]\x00{32}")
+_DECIMALS = re.compile(r"\s*[+-]?\d+[.,]?(\d*)\s*")
 # In columns aligned by spaces, a unit stays with its name and a clock time with its date.
 _WORD = re.compile(
     r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:\S+(?: [AP]M\b)?'
@@ -50,29 +57,46 @@ def text_encoding(start: bytes, source: Source) -> str | None:
 
 def text_rows(
     data: bytes, source: Source, encoding: str | None, separator: str | None
-) -> tuple[list[Row], Iterator[Row | Block]]:
-    """Return the first rows that are not blank, with their line numbers, and the rest lazily."""
+) -> tuple[list[Row], Iterator[Row | Block], Source]:
+    """Return the first rows that are not blank, the rest lazily, and their source."""
     encoding = _checked_encoding(data, source, encoding)
     sample = list(itertools.islice(_lines(data, encoding, source), TOP_ROWS))
     stated = re.match(r'"?sep=(.)', sample[0]) if sample else None
     separator = separator or (stated[1] if stated else _separator(sample))
     lines = _lines(data, encoding, source)
     top = list(itertools.islice(_split(lines, separator, source), bool(stated), TOP_ROWS))
+    if separator == " ":
+        top = _with_spaced_names(top, sample)
     unfinished = not data[-200:].rstrip(b"\x00\x1a \t").endswith((b"\n", b"\r"))
 
     def rest() -> Iterator[Row | Block]:
-        recent = deque(top, maxlen=20)
+        recent = deque(top, maxlen=_LAST_ROWS)
         line = top[-1][0] + 1 + sum(cell.count("\n") for cell in top[-1][1])
         for item in _blocks(lines, separator, source, line):
             if isinstance(item, Block):
-                recent.append((item.first_line, item.cells[: item.width]))
+                skipped = max(len(item.cells) // item.width - _LAST_ROWS, 0)
+                tail = item.cells[skipped * item.width :]
+                recent.extend(Block(item.first_line + skipped, item.width, tail).rows())
             else:
                 recent.append(item)
             yield item
         if unfinished:
             _check_last_row(list(recent), source)
+            _check_last_field(list(recent), source)
 
-    return top, rest()
+    return top, rest(), replace(source, spaced=separator == " ")
+
+
+def _with_spaced_names(top: list[Row], lines: list[str]) -> list[Row]:
+    """Keep ``Dry weight`` one heading, if wider gaps part its line into as many as the data has."""
+    widths = Counter(len(cells) for _, cells in top if is_value(cells[0]))
+    width = max(widths, key=widths.__getitem__, default=0)
+    rows = []
+    for line, cells in top:
+        too_many = len(cells) > width and line <= len(lines) and not any(map(is_value, cells))
+        names = re.split(r"\s{2,}|\t", lines[line - 1].strip()) if too_many else cells
+        rows.append((line, names if len(names) == width else cells))
+    return rows
 
 
 def _blocks(
@@ -110,6 +134,22 @@ def _check_last_row(rows: list[Row], source: Source) -> None:
         )
 
 
+def _check_last_field(rows: list[Row], source: Source) -> None:
+    """Warn of an unfinished last line whose last number has lost the decimals of those above."""
+    line, last = rows[-1]
+    matches = [_DECIMALS.fullmatch(cells[-1]) for _, cells in rows if len(cells) == len(last)]
+    *above, own = [len(match[1]) for match in matches if match] or [0]
+    if not matches[-1] or len(above) < 3:
+        return
+    # A number that is written in its shortest form drops a zero now and then, but rarely three.
+    if min(above) - own >= (1 if len(set(above)) == 1 and above[0] > 1 else 3):
+        problem = (
+            f"the file ends without a line break in {shown(last[-1])}, which has fewer decimals "
+            "than the numbers above it. It may be cut off (truncated); if not, end the line."
+        )
+        warnings.warn(str(source.error(problem, line)), PhsimWarning, stacklevel=7)
+
+
 def _checked_encoding(data: bytes, source: Source, encoding: str | None) -> str:
     for name in (encoding,) if encoding else ("utf-8-sig", "cp1252", "latin-1"):
         try:
@@ -132,6 +172,9 @@ def _lines(data: bytes, encoding: str, source: Source) -> Iterator[str]:
         if len(line) == MAX_LINE:
             raise source.error(f"the line is longer than {MAX_LINE:,} characters.", number)
         if "\x00" in line or "\x1a" in line or JOINER in line or "\ufeff" in line:
+            if _HOLE.search(line):
+                problem = "the row breaks off in binary zeros, so the file is cut off (truncated)."
+                raise source.error(f"{problem} Export it again, or delete that row.", number)
             line = re.sub(f"[\x00\x1a{JOINER}\ufeff]", "", line)
         yield line
 
@@ -194,6 +237,6 @@ def _separator(sample: list[str]) -> str:
     ):
         return " "
     # With one column, 0,5 is one number. A heading without a comma shows that.
-    top = next((line for line in sample if line.strip()), "")
-    lone = all(re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line) for line in lines) and "," not in top
+    parted = any("," in line and re.search(r"[^\d\s,-]", line) for line in sample)
+    lone = all(re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line) for line in lines) and not parted
     return ";" if lone and lines else ","

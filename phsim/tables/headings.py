@@ -14,15 +14,18 @@ _ATOM = (
 _POWER = r"(?:\^?-?\d|[⁻]?[¹²³])?"
 _UNIT = re.compile(rf"(?:1? ?/ ?)?{_ATOM}{_POWER}(?: ?[/*·. ] ?\(?{_ATOM}{_POWER}\)?){{0,5}}")
 _BRACKETED = re.compile(r"(.*?)( *)(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
-_SEPARATED = re.compile(r"(.+?)(?: / |, | in )(.+)")
+_SEPARATED = re.compile(r"(.+?)(?: / |, | in |/(?=\())(.+)")
+# Units at the end of a name, as in GLC_mM, X_gL, F_mL_per_min or S mg/L.
 _SUFFIXES = {
     "mM": "mM",
     "uM": "µM",
     "mL": "mL",
     "ml": "mL",
     "degC": "°C",
-    **dict.fromkeys(("gL", "g_L", "g_l", "gpl", "g_per_L", "g_per_l", "g/L", "g/l"), "g/L"),
+    "gL": "g/L",
+    "gpl": "g/L",
 }
+_QUOTIENT = re.compile(r"[_ ]([kmµμu]?(?:g|[lL]|mol))(?:_per_|_|/)([mµμu]?[lL]|kg|h|hr|min|s|d)$")
 _FUNCTIONS = re.compile(r"\b(?:der|exp|log|sqrt|sin|cos|tan|tanh|abs)$")
 _TIME_WORDS = frozenset(
     ("time", "zeit", "temps", "tiempo", "tijd", "elapsed", "age", "eft", "runtime", "duration")
@@ -68,10 +71,11 @@ def split_heading(heading: str) -> tuple[str, str | None]:
             is_unit = looks_like_unit(unit) and not _FUNCTIONS.search(name)
         if is_unit:
             return name, None if unit in ("", "-") else unit
-    match = _SEPARATED.fullmatch(heading)
-    # In "n / V", a lone capital is more likely a variable than a volt.
-    if match and looks_like_unit(match[2]) and (len(match[2]) > 1 or match[2] in "hsd%"):
-        return match[1], match[2]
+    if match := _SEPARATED.fullmatch(heading):
+        unit = match[2][1:-1] if match[2][0] + match[2][-1] == "()" else match[2]
+        # In "n / V", a lone capital is more likely a variable than a volt.
+        if looks_like_unit(unit) and (len(unit) > 1 or unit in "hsd%"):
+            return match[1], unit
     return heading, _implied_unit(heading)
 
 
@@ -85,6 +89,11 @@ def _implied_unit(name: str) -> str | None:
     ):
         is_temperature = words[0] == "t" and name[0] == "T" and last != "h"  # T_min, T_s
         return None if is_temperature else last
+    remark = re.search(r"\((\w+) [\w .-]+\)$", name)  # Time (days after induction)
+    if remark and remark[1].lower() in SECONDS and _TIME_WORDS.intersection(words):
+        return remark[1].lower()
+    if quotient := _QUOTIENT.search(name):
+        return f"{quotient[1]}/{quotient[2]}"
     return next((unit for end, unit in _SUFFIXES.items() if name.endswith("_" + end)), None)
 
 

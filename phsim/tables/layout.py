@@ -16,6 +16,7 @@ from phsim.tables.cells import BARE_NUMBER, JOINER, Block, Column, Row, Source, 
 from phsim.tables.headings import clean, is_date_name, split_heading, time_rank, unit_cell
 from phsim.tables.numbers import is_missing, read_number
 from phsim.tables.stamps import kind_of
+from phsim.tables.units import SECONDS
 
 MAX_HEADER_ROWS = 500
 TOP_ROWS = MAX_HEADER_ROWS + 50
@@ -68,7 +69,8 @@ def _find_header(top: list[Row], source: Source, time: Sequence[str]) -> tuple[l
     """Return the rows of headings and the index of the first row of data."""
     values = [[is_value(cell) for cell in cells[:_PROBED]] for _, cells in top]
     is_data = [
-        any(flags) and not _COMMENT.match(row[1][0]) for flags, row in zip(values, top, strict=True)
+        any(flags) and not _COMMENT.match(cells[0]) and not _has_time_unit(cells, below)
+        for flags, (_, cells), (_, below) in zip(values, top, [*top[1:], (0, [])], strict=True)
     ]
 
     def names_time(index: int, below: int) -> bool:
@@ -76,6 +78,8 @@ def _find_header(top: list[Row], source: Source, time: Sequence[str]) -> tuple[l
         return any(_is_time_heading(name, time) and is_value(cell) for name, cell in pairs)
 
     candidates = []
+    # Headings over a single row may be the details of the export, with the table still to come.
+    details: tuple[list[Row], int] | None = None
     for index in range(1, len(top)):
         if not is_data[index]:
             continue
@@ -86,12 +90,20 @@ def _find_header(top: list[Row], source: Source, time: Sequence[str]) -> tuple[l
             if apart and len(set(top[start][1]) - {""}) > 1 and not _is_units_row(top[start][1]):
                 break  # a blank line parts the names from what is above them
         if any(names_time(above, index) for above in range(start, index)):
-            return _without_empty_data(top, start, index)
+            found = _without_empty_data(top, start, index)
+            names = found[0][-1][1]
+            if details and (names == details[0][-1][1] or _filled(names) < 2):  # or a remark
+                return details
+            if is_data[index + 1 : index + 2] != [False]:
+                return found
+            details = details or found
         if start < index:
             count = sum(sum(flags) for flags in itertools.takewhile(any, values[index:]))
             candidates.append((count, -index, start))
         elif _has_numbered_headings(top, index) and names_time(index - 1, index):
             return [top[index - 1]], index
+    if details:
+        return details
     leading = sum(sum(flags) for flags in itertools.takewhile(any, values))
     if candidates and max(candidates)[0] >= leading:
         _, index, start = max(candidates)
@@ -100,6 +112,14 @@ def _find_header(top: list[Row], source: Source, time: Sequence[str]) -> tuple[l
         where = f" in its first {len(top)} rows" if len(top) > MAX_HEADER_ROWS else ""
         raise source.error(f"there are no rows of numbers{where}.", top[0][0])
     return [], is_data.index(True)
+
+
+def _has_time_unit(names: list[str], below: list[str]) -> bool:
+    """Return whether a time heading has its unit under it, which makes that a row of units."""
+    return any(
+        unit.strip("()[]").lower() in SECONDS and time_rank(name, None) > 1
+        for name, unit in zip(names[:_PROBED], below, strict=False)
+    )
 
 
 def _has_numbered_headings(top: list[Row], index: int) -> bool:
@@ -136,7 +156,8 @@ def _headings(block: list[list[str]], widest: int) -> list[Heading]:
     units: list[str] = []
     names: list[list[str]] = []
     for cells in block:
-        if any(2 * _filled(row) >= _filled(cells) for row in names) and _is_units_row(cells):
+        uppers = [row for row in names if 2 * _filled(row) >= _filled(cells)]
+        if any(_is_units_row(cells) or _has_time_unit(row, cells) for row in uppers):
             units = cells
         else:
             names.append(cells)
@@ -221,6 +242,12 @@ def _fitted(line: int, cells: list[str], width: int, source: Source) -> list[str
         raise source.error(
             f"there are {len(cells)} fields, but the table has {width} columns; {shown(extra[0])} "
             "is left over. A decimal comma or a text may need quotes.",
+            line,
+        )
+    if source.spaced and len(cells) < width and 2 * sum(map(is_value, cells)) > len(cells):
+        raise source.error(
+            f"there are {len(cells)} fields for {width} columns, and spaces do not show which is "
+            "empty. Write NA in empty cells and no spaces in names, or save the table as CSV.",
             line,
         )
     return _padded(cells, width)

@@ -154,7 +154,7 @@ def _from_file(
         return read_columns(list(itertools.islice(rows, TOP_ROWS)), rows, source, time)
     if sheet is not None and data:
         raise source.error("this is a text file, which has no sheets; leave out sheet=.")
-    return read_columns(*text_rows(data, source, encoding, separator), source, time)
+    return read_columns(*text_rows(data, source, encoding, separator), time)
 
 
 def _from_frame(frame: Any) -> list[Column]:

@@ -30,6 +30,7 @@ _STAMP = re.compile(
     r"(?: ?(?P<half>[AaPp])\.?[Mm]\.?)?(?: ?(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?))?)?"
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
+_SHORT_DATE = re.compile(r"(\d\d)[-/.](\d\d)[-/.](\d\d)(?!\d)")
 Kind = Literal["date", "clock", "stamp"]
 
 
@@ -66,6 +67,8 @@ def read_stamps(column: Column, day_first: bool | None, whole: Column) -> Stamps
     quick = _read_iso(cells)
     if quick is not None:
         return quick
+    if day_first is None and _has_short_year_first(whole):
+        cells = ["20" + cell if _SHORT_DATE.match(cell) else cell for cell in cells]
     days: dict[str, float] = {}
     zones: list[float | None] = []
     seconds = np.empty(len(cells))
@@ -80,7 +83,13 @@ def read_stamps(column: Column, day_first: bool | None, whole: Column) -> Stamps
             raise column.error(row, f"{shown(cell)} is not a date like the others.")
         if match["date"] not in days:
             if day_first is None and _is_ambiguous(match["date"]):
-                day_first = _settled_order(whole)
+                day_first = _shown_order(whole)
+                if day_first is None:
+                    raise column.error(
+                        row,
+                        f"{shown(match['date'])} could have the day or the month first, and no "
+                        "other date settles it. Say which with day_first=True or day_first=False.",
+                    )
             days[match["date"]] = _midnight(match["date"], bool(day_first), column, row)
         zone = _offset(match["zone"])
         if not zones:
@@ -96,6 +105,15 @@ def read_stamps(column: Column, day_first: bool | None, whole: Column) -> Stamps
     if zones[0] is None:
         return Stamps(seconds, EPOCH)
     return Stamps(seconds, _UTC_EPOCH.astimezone(dt.timezone(dt.timedelta(seconds=zones[0]))))
+
+
+def _has_short_year_first(column: Column) -> bool:
+    """Return whether dates such as 24-03-14 change in their last number, as no year does."""
+    if not any(map(_SHORT_DATE.match, column.sample())):
+        return False
+    matches = map(_SHORT_DATE.match, {cell[:9] for cell in column.cells()})
+    first, middle, last = np.array([[*map(int, m.groups())] for m in matches if m]).T
+    return bool(middle.max() <= 12 and np.ptp(first) < min(2, np.ptp(last)))
 
 
 def _read_iso(cells: list[str]) -> Stamps | None:
@@ -121,8 +139,11 @@ def read_clocks(column: Column) -> NDArray[np.float64]:
     return seconds
 
 
-def read_moment(text: str, day_first: bool | None) -> dt.datetime | float | None:
-    """Return the date that a user's text states, or the seconds of a clock time, or None."""
+def read_moment(text: str, day_first: bool | None, dates: Column) -> dt.datetime | float | None:
+    """Return the date that a user's text states, or the seconds of a clock time, or None.
+
+    Where the text does not show whether the day is first, it is written like `dates`.
+    """
     match = _STAMP.fullmatch(text.strip())
     if match is None or kind_of(text.strip()) is None:
         return None
@@ -130,7 +151,7 @@ def read_moment(text: str, day_first: bool | None) -> dt.datetime | float | None
         return _clock(match)
     parts = _date_parts(match["date"])
     if parts is not None and day_first is None and _is_ambiguous(match["date"]):
-        day_first = parts[1] > 12 if max(parts[1:3]) > 12 else None
+        day_first = parts[1] > 12 if max(parts[1:3]) > 12 else _shown_order(dates)
         if day_first is None:
             return None
     try:
@@ -195,19 +216,13 @@ def _midnight(text: str, day_first: bool, column: Column, row: int) -> float:
         raise column.error(row, f"{shown(text)} is not a date{order}.") from None
 
 
-def _settled_order(column: Column) -> bool:
+def _shown_order(column: Column) -> bool | None:
     """Return whether the day comes first, from the first date that can be read only one way."""
-    seen: dict[str, int] = {}
-    for row, cell in enumerate(column.cells()):
-        match = _STAMP.fullmatch(cell)
-        if match and match["date"] and match["date"] not in seen:
-            seen[match["date"]] = row
-            parts = _date_parts(match["date"])
-            if parts and not parts[3] and max(parts[1:3]) > 12:
-                return parts[1] > 12
-    text, row = next((text, row) for text, row in seen.items() if _is_ambiguous(text))
-    raise column.error(
-        row,
-        f"{shown(text)} could have the day or the month first, and no other date settles it. "
-        "Say which with day_first=True or day_first=False.",
-    )
+    matches = map(_STAMP.fullmatch, column.cells())
+    seen = set()
+    for date in (match["date"] for match in matches if match and match["date"]):
+        parts = None if date in seen else _date_parts(date)
+        seen.add(date)
+        if parts and not parts[3] and max(parts[1:3]) > 12:
+            return parts[1] > 12
+    return None

@@ -136,6 +136,13 @@ class Table:
         repeats = np.flatnonzero((np.diff(t) == 0) & (np.diff(values) != 0))
         # Loggers may write a step as two rows of one time: the old value, then the new.
         unclear = repeats[(repeats == 0) | (values[repeats] != values[repeats - 1])]
+        if repeats.size and not unclear.size and (cumulative or kind != "step"):
+            raise self._error(
+                column,
+                rows[repeats[0] + 1],
+                f"it jumps at time {t[repeats[0]]:g}, which neither a ramp nor the rate of a total "
+                "can do. Give this row a later time, or read boluses with table.doses.",
+            )
         if unclear.size:
             raise self._error(
                 column,

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from phsim.core.errors import PhsimWarning, listing
 from phsim.core.symbols import is_number
 from phsim.tables.cells import JOINER, Column, shown
-from phsim.tables.headings import is_date_name, time_rank
+from phsim.tables.headings import clean, is_date_name, split_heading, time_rank
 from phsim.tables.layout import is_value
 from phsim.tables.numbers import NumberReader, is_missing, is_numeric
 from phsim.tables.stamps import (
@@ -54,8 +54,10 @@ def guess_time(columns: Sequence[Column]) -> Column:
     """Return the one column that can be the time, preferring elapsed time to dates."""
     filled = [column for column in columns if column.sample()]
     ranks = {c: time_rank(c.name, c.unit) if is_numeric(c) else 0 for c in filled}
-    best = max(ranks.values(), default=0)
     kinds = {column: column_kind(column) for column in filled}
+    if "clock" in kinds.values():  # beside clock times, the number of the day is half a time
+        ranks |= {column: 0 for column in filled if _counts_days(column)}
+    best = max(ranks.values(), default=0)
     tiers = [
         [column for column in filled if ranks[column] == best > 1],
         [column for column in filled if kinds[column] == "stamp"],
@@ -86,6 +88,13 @@ def with_partner(chosen: Sequence[Column], columns: Sequence[Column]) -> Column:
             )
         if others:
             parts[wanted] = others[0]
+        elif wanted == "date" and (days := next(filter(_counts_days, columns), None)):
+            if not _is_duration(own):
+                raise days.error(
+                    0,
+                    f"the clock times in '{own.name}' fall on several days, but these are not "
+                    "full dates. Write them as in 2024-03-14, or add a column of elapsed time.",
+                )
     elif len(chosen) == 1 and _kind_of_part(own) == "date":
         clocks = [column for column in columns if column_kind(column) == "clock"]
         parts = {"date": own, "clock": clocks[0]} if len(clocks) == 1 else parts
@@ -100,6 +109,15 @@ def with_partner(chosen: Sequence[Column], columns: Sequence[Column]) -> Column:
         date = day.removesuffix("T00:00:00") or date  # a date often stands only where it changes
         stamps.append(f"{date} {clock}".strip() if is_value(clock) else clock)
     return replace(own, packed=JOINER.join(stamps))
+
+
+def _counts_days(column: Column) -> bool:
+    """Return whether a column tells days apart without dating them, as 1, 2 or 14.03. do."""
+    if column.name.lower() not in ("day", "tag", "date", "datum") or column_kind(column):
+        return False
+    days = {cell for cell in column.cells() if cell and cell != column.heading}
+    is_elapsed = column.name.lower() in ("day", "tag") and is_numeric(column)
+    return len(days) > 1 and (not is_elapsed or all(day.isdecimal() for day in days))
 
 
 def _kind_of_part(column: Column) -> str | None:
@@ -133,9 +151,14 @@ def timed_rows(time: Column, columns: Sequence[Column]) -> NDArray[np.intp] | No
     if not timed.size:
         raise time.error(0, f"{shown(cells[0])} is not a time, and neither is any cell below.")
     holds_data = np.zeros(len(untimed), dtype=bool)
-    for column in columns:
-        if column.name != time.name and is_numeric(column):
-            holds_data |= [is_value(cell) for cell in column.take(np.array(untimed)).cells()]
+    skipped = {c: c.take(np.array(untimed)).cells() for c in columns if is_numeric(c)}
+    for column, own in skipped.items():
+        if column.name != time.name:
+            holds_data |= [is_value(cell) for cell in own]
+    for index, row in enumerate(untimed):
+        if timed[0] < row < timed[-1] and not holds_data[index]:
+            texts = {column: own[index] for column, own in skipped.items()}
+            _check_later_headings(time, row, cells[row], texts)
     lost = []
     for row, has_data in zip(untimed, holds_data, strict=True):
         if has_data and not cells[row].startswith("#") and cells[row] != time.heading:
@@ -149,6 +172,22 @@ def timed_rows(time: Column, columns: Sequence[Column]) -> NDArray[np.intp] | No
         problem = f"this row{more} had values but no time, and will be left out."
         warnings.warn(str(time.error(lost[0], problem)), PhsimWarning, stacklevel=4)
     return timed
+
+
+def _check_later_headings(time: Column, row: int, cell: str, texts: dict[Column, str]) -> None:
+    """Refuse headings in mid-table that name other columns, units or places than the first."""
+    stated = {column: split_heading(clean(text)) for column, text in texts.items() if text}
+    headings = (split_heading(clean(cell)), *stated.values())
+    if not any(time_rank(*heading) > 1 or is_date_name(heading[0]) for heading in headings):
+        return
+    for column, (name, unit) in stated.items():
+        is_same = name == split_heading(column.heading)[0] and unit in (None, column.unit)
+        if not is_same and len({cell, *texts.values()} - {""}) > 1:  # one cell is a remark
+            raise column.error(
+                row,
+                f"another table begins here, with {shown(texts[column])} in this column. Save "
+                "each table in a file or sheet of its own.",
+            )
 
 
 def _summary_rows(first: Column) -> set[int]:
@@ -234,6 +273,8 @@ class Clock:
                 "be the next day or out of order. Add a column of dates, or choose one run.",
             )
         seconds += DAY * np.append(0, np.cumsum(steps < 0))
+        if start is not None and start - seconds[0] > DAY / 2:  # it began the evening before
+            start -= DAY
         return Elapsed((seconds - (seconds[0] if start is None else start)) / HOUR, "h")
 
     def _moment(self, column: Column) -> dt.datetime | float | None:
@@ -241,7 +282,7 @@ class Clock:
         if self.start is None:
             return None
         text = self.start.isoformat() if hasattr(self.start, "isoformat") else str(self.start)
-        moment = read_moment(text, self.day_first)
+        moment = read_moment(text, self.day_first, self.whole)
         if moment is None:
             raise column.source.error(
                 f"start= must be a date or clock time such as '2024-03-14 08:30', not {text!r}.",

@@ -56,7 +56,7 @@ def frame_columns(frame: Any, source: Source) -> tuple[list[str], list[list[str]
     ]
     columns = []
     for name, (_, values) in zip(headings, pairs, strict=True):
-        if isinstance(values, str) or np.ndim(values) != 1:
+        if isinstance(values, str) or not _is_flat(values):
             raise source.error("a column must be a flat list of values.", column=name)
         columns.append([cell_text(value) for value in values])
         if len(columns[-1]) != len(columns[0]):
@@ -65,6 +65,13 @@ def frame_columns(frame: Any, source: Source) -> tuple[list[str], list[list[str]
             )
             raise source.error(problem, column=name)
     return headings, columns
+
+
+def _is_flat(values: Any) -> bool:
+    try:
+        return bool(np.ndim(values) == 1)
+    except ValueError:  # lists of unequal lengths
+        return False
 
 
 def workbook_rows(data: bytes, source: Source, sheet: str | int | None) -> tuple[Source, Rows]:

@@ -25,10 +25,10 @@ SECONDS = {
     spelling: length
     for length, spellings in {
         0.001: "ms msec",
-        1.0: "s sec secs second seconds",
-        60.0: "min mins minute minutes",
-        3600.0: "h hr hrs hour hours std",
-        86400.0: "d day days",
+        1.0: "s sec secs second seconds sekunden",
+        60.0: "min mins minute minutes minuten",
+        3600.0: "h hr hrs hour hours std stunden",
+        86400.0: "d day days tage",
         604800.0: "week weeks",
     }.items()
     for spelling in spellings.split()

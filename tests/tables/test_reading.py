@@ -1,4 +1,5 @@
 import datetime as dt
+import warnings
 import zipfile
 
 import numpy as np
@@ -68,6 +69,11 @@ SAME_TABLE = {
     "thousands points": GERMAN.replace("1250,5", "1.250,5"),
     "thousands spaces": GERMAN.replace("1250,5", "1\u00a0250,5"),
     "typography": PLAIN.replace("-4", "\u22124").replace("1250.5", "1.2505\u00d710³"),
+    "details as a table": "Run,Date,Volume,Operator\nF5,2024-03-14,2.5,me\n\n" + PLAIN,
+    "details in a column": "Date\n2024-03-14\n\n" + PLAIN,
+    "early remark": PLAIN.replace("\n1.5", "\nsampling time changed\n1.5"),
+    "early repeat": PLAIN.replace("\n1.5", "\ntime [h],X [g/L],T [°C]\n1.5"),
+    "quantity over unit": PLAIN.replace("time [h],X [g/L]", "time/(h),X/(g/L)"),
     "field without a heading": "time [h];X [g/L];T [°C]\n0;0.1;;30\n1.5;;;30.5\n3;1250.5;;-4\n",
 }
 
@@ -225,6 +231,14 @@ def test_a_row_with_values_but_no_time_is_left_out_with_a_warning(read, last):
         ('t,X,note\n0,1,"\n1,2,"\n2,3,\n', "line 2: a quote opens"),
         ("t,X\n0,1\n1,2,5\n2,3\n", "line 3: there are 3 fields"),
         ("t,X\n0,1,5\n1,2,5\n", "line 2: the rows have 3 fields"),
+        ("t,X\n0,1\n1,2\n\nt,S\n0,9\n", "line 5, column 'X': another table begins"),
+        ("t,X,S\n0,1,9\n1,2,8\nX,t,S\n3,2,7\n", "line 4.*another table begins"),
+        ("t [h],X\n0,1\n1,2\nt [min],X\n90,9\n", "line 4, column 't': another table"),
+        ("t  X  S\n0  1  9\n1     8\n2  3  7\n", "line 3: there are 2 fields for 3 columns"),
+        ("t X Dry weight\n0 1 9\n1 2 8\n", "line 2: there are 3 fields for 4 columns"),
+        ("day,time,X\n1,08:00,1\n2,13:00,3\n", "column 'day'.*not full dates"),
+        ("Date,time,X\n14.03.,08:00,1\n15.03.,13:00,3\n", "column 'Date'.*not full dates"),
+        (b"t,X\n0,1.25\n1,2" + bytes(99), "line 3: the row breaks off"),
         ("t,X\n0,1\nabout 1,2\n2,3\n", "line 3, column 't': 'about 1' is not a time"),
         ("t,X\n0,1\n1,1..2\n2,3\n", "line 3, column 'X': '1..2' is not a number"),
         ("t,X\n0,1_000\n2,3\n", "line 2, column 'X'"),
@@ -369,3 +383,63 @@ def test_a_long_log_keeps_its_values_and_line_numbers(read, odd):
 def test_a_long_log_that_is_cut_off_is_refused(read):
     with pytest.raises(ph.DataError, match="line 3002: the last row has 2 of 3"):
         read("t,X,S\n" + "1,2,3\n" * 3000 + "1,2")
+
+
+@pytest.mark.parametrize("rows", [5, 3000])
+def test_a_last_number_that_lost_its_decimals_is_warned_of(read, rows):
+    start = "t,X\n" + "1,2.125\n" * rows
+    with pytest.warns(ph.PhsimWarning, match=f"line {rows + 2}.*'2.1'.*cut off") as caught:
+        read(start + "2,2.1")
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        assert read(start + "2,2.375")["X"][-1] == 2.375
+        assert read(start + "2,2.1\n")["X"][-1] == 2.1
+
+
+def test_aligned_headings_may_hold_spaces(read):
+    table = read("Time (h)   Dry weight (g/L)   Glucose\n0   1.2   10\n1   1.5   9\n")
+    assert table.units == {"Time": "h", "Dry weight": "g/L", "Glucose": None}
+    assert table["Glucose"].tolist() == [10, 9]
+
+
+def test_whole_numbers_under_a_title_are_two_columns(read):
+    assert read("Run A\nt,X\n0,1\n1,2\n")["X"].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("top", "units"),
+    [
+        ("Time,X,T\nmin,OD600,a.u.", {"Time": "min", "X": "OD600", "T": "a.u."}),
+        ("time,600,700\nmin,AU,AU", {"time": "min", "600": "AU", "700": "AU"}),
+        ("t_h,F_mL_min,S mg/L", {"t_h": "h", "F_mL_min": "mL/min", "S mg/L": "mg/L"}),
+        ("Time (days of culture),a,b", {"Time (days of culture)": "days", "a": None, "b": None}),
+    ],
+)
+def test_units_are_not_lost(read, top, units):
+    assert read(top + "\n0,1,2\n60,2,3\n", time=next(iter(units))).units == units
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [("24-03-14", "24-03-15"), ("23/12/31", "24/01/01"), ("31.12.23", "01.01.24")],
+)
+def test_a_short_year_may_stand_first(read, dates):
+    assert read("date,X\n" + "".join(f"{date} 10:00,1\n" for date in dates)).t.tolist() == [0, 24]
+
+
+def test_start_is_read_as_the_table_suggests(read):
+    assert read("time,X\n01:00,1\n", start="23:00").t.tolist() == [2]
+    assert read("date,X\n13/02/2024 10:00,1\n", start="12/02/2024 10:00").t.tolist() == [24]
+
+
+@pytest.mark.parametrize("options", [{"kind": "linear"}, {"cumulative": True}])
+def test_a_jump_is_not_smeared_over_the_time_before_it(read, options):
+    table = read("t,F\n0,0\n1,0\n1,5\n2,5\n")
+    assert table.schedule("F")([0.9, 1]).tolist() == [0, 5]
+    with pytest.raises(ph.DataError, match="line 4, column 'F': it jumps at time 1"):
+        table.schedule("F", **options)
+
+
+def test_a_ragged_column_is_refused():
+    with pytest.raises(ph.DataError, match="column 'X'.*flat list"):
+        ph.read_table({"t": [0, 1], "X": [[1], [2, 3]]})
