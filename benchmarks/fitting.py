@@ -5,7 +5,6 @@ the measured alpha-pinene data (Fuguitt and Hawkins 1947) instead.
 """
 
 import os
-import time
 from itertools import pairwise
 from pathlib import Path
 
@@ -14,20 +13,22 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import phsim as ph
+from benchmarks.measuring import cpu_time
 from phsim.components import Feed, Reaction, Tank, kinetics
+from phsim.core.toolchain import find_compiler
 
 TOLERANCES = {"rtol": 1e-8, "atol": 1e-10}
 PINENE_COLUMNS = ("y1", "y2", "y3", "y4", "y5")
 
 
-def pinene_model():
+def pinene_system():
     """The first-order scheme of Box, Hunter, MacGregor and Erjavec (1973)."""
     m = ph.System("alpha-pinene", time_unit="min")
     k = [m.parameter(f"k{i}", 1e-4) for i in range(1, 6)]
     y = [m.state(name, 100.0 if name == "y1" else 0.0) for name in PINENE_COLUMNS]
     for state, rate in zip(y, pinene_rates(0, y, k), strict=True):
         m.equation(ph.der(state), rate)
-    return m.compile()
+    return m
 
 
 def pinene_rates(_, y, k):
@@ -43,7 +44,7 @@ def pinene_rates(_, y, k):
 class Pinene:
     name = "alpha-pinene"
     repeats, methods = 7, ("RK45", "LSODA")
-    build = staticmethod(pinene_model)
+    build = staticmethod(pinene_system)
 
     def __init__(self):
         if folder := os.environ.get("PHSIM_TEST_DATA"):
@@ -97,7 +98,7 @@ class FedBatch:
         feed = m.add(Feed("feed", flow=m.input("F"), composition={"S": 200.0}))
         rate = kinetics.haldane(tank.c.S, mu_max, k_s, k_i) * tank.c.X
         m.connect(tank, feed, m.add(Reaction("growth", {"S": -1 / y, "X": 1, "P": alpha}, rate)))
-        return m.compile()
+        return m
 
     def course(self, constants, x0, feed, method):
         mu_max, k_s, k_i, y, alpha = map(float, constants)
@@ -139,28 +140,31 @@ class FedBatch:
         return ph.fit(model, runs, bounds, **TOLERANCES).sum_of_squares
 
 
-def timed(work, *arguments):
-    began = time.process_time()
-    result = work(*arguments)
-    return time.process_time() - began, result
+def one_round(problem):
+    """Return each solver's CPU time and sum of squares."""
+    results = {"phsim": cpu_time(problem.with_phsim, problem.build().compile())}
+    if find_compiler():
+        model = problem.build().compile(native=True)
+        results["phsim native"] = cpu_time(problem.with_phsim, model)
+    return results | {f"SciPy {m}": cpu_time(problem.with_scipy, m) for m in problem.methods}
 
 
 def main():
     print("Least CPU time of several rounds; phsim starts each from a newly compiled model.")
-    print(f"{'problem':18} {'solver':12} {'CPU s':>7} {'/ phsim':>8} {'sum of squares':>15}")
+    print("The C compiler's own time, which is spent once for a native model, is left out.")
+    print(
+        f"{'problem':18} {'solver':12} {'CPU s':>7} {'/ phsim':>8} {'/ native':>8} "
+        f"{'sum of squares':>15}"
+    )
     for problem in (Pinene(), FedBatch()):
-        problem.with_phsim(problem.build())  # imports stay out of the timings
-        rounds = []
-        for _ in range(problem.repeats):
-            compiling, model = timed(problem.build)
-            rounds.append(
-                {"phsim": timed(problem.with_phsim, model)}
-                | {f"SciPy {m}": timed(problem.with_scipy, m) for m in problem.methods}
-            )
+        problem.with_phsim(problem.build().compile())  # imports stay out of the timings
+        rounds = [one_round(problem) for _ in range(problem.repeats)]
         best = {solver: min(results[solver] for results in rounds) for solver in rounds[0]}
+        plain, native = best["phsim"][0], best.get("phsim native", [np.nan])[0]
         for solver, (seconds, cost) in best.items():
-            ratio = seconds / best["phsim"][0]
-            print(f"{problem.name:18} {solver:12} {seconds:7.3f} {ratio:8.1f} {cost:15.5f}")
+            ratios = f"{seconds / plain:8.1f} {seconds / native:8.1f}"
+            print(f"{problem.name:18} {solver:12} {seconds:7.3f} {ratios} {cost:15.5f}")
+        compiling, _ = cpu_time(problem.build().compile)
         print(f"{problem.name:18} {'(compiling)':12} {compiling:7.3f}")
 
 

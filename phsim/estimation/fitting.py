@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import operator
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -30,6 +31,7 @@ _SCREENED = 5
 _POOR_FIT = 0.1
 _REWEIGHTINGS = 20
 _NEAR = 1e-3
+_cost = operator.attrgetter("cost")
 
 
 def fit(
@@ -106,17 +108,37 @@ def fit(
 def _search(problem: Problem, start: Array) -> Minimum:
     """Get near a minimum with rough integration, and finish with the accuracy asked for."""
     rough, exact = problem.rough(), copy.copy(problem)
+    is_hasty = not problem.tolerances.patient
     near = minimize(rough, start, problem.box, rough.noise, _NEAR, early=True)
     for point in (start,) if near is None else (near.point, start):
-        if (found := minimize(exact, point, problem.box, problem.noise)) is not None:
+        found = minimize(exact, point, problem.box, problem.noise)
+        if is_hasty and exact.failure and (last := found or near):
+            return last._replace(converged=False)  # with patience, it may get further
+        if found is not None:
             return found
     assert exact.failure is not None
     raise exact.failure
 
 
+def _finished(problem: Problem, minimum: Minimum) -> Minimum:
+    """Go on patiently from where a hasty search stopped short."""
+    if minimum.converged:
+        return minimum
+    return minimize(problem, minimum.point, problem.box, problem.noise) or minimum
+
+
 def _screen(problem: Problem, point: Array) -> float:
     trial = problem(point, slopes=False)
     return math.inf if trial is None else float(trial[0] @ trial[0])
+
+
+def _further_searches(problem: Problem, points: Array, count: int, executor: Any) -> list[Minimum]:
+    """Search from the `count` points that have the least sums of squares."""
+    costs = run_all(_screen, problem.rough(), [*points], executor=executor, label="Screening")
+    ranked = sorted((c, k) for k, c in enumerate(costs) if isinstance(c, float) and c < math.inf)
+    chosen = [points[k] for _, k in ranked[:count]]
+    results = run_all(_search, problem, chosen, executor=executor, label="Searching")
+    return [result for result in results if isinstance(result, Minimum)]
 
 
 def _searches(
@@ -126,25 +148,31 @@ def _searches(
     generator: np.random.Generator,
     executor: Any,
 ) -> list[Minimum]:
-    found, failure = [], None
-    try:
-        with counting("Fitting", None):
-            found.append(_search(problem, start))
-    except (SolveError, ModelError) as error:
-        failure = error
+    """Search in haste, since the solver can grind for minutes at a hopeless trial point.
+
+    Patience is for a model that needs it at the first guess, and for finishing the best search.
+    """
+    found, failure, trials = [], None, problem.hasty()
+    with counting("Fitting", None):
+        for attempt in (trials, problem):
+            try:
+                found, trials = [_finished(problem, _search(attempt, start))], attempt
+                break
+            except (SolveError, ModelError) as error:
+                failure = error
     if starts is None:
         more = 0 if found and _is_sound(problem, found[0], start) else _RESCUE_STARTS
     else:
         more = starts - 1
     if more:
-        drawn = spread_starts(start, problem.box, _SCREENED * more, generator)
-        costs = run_all(_screen, problem.rough(), [*drawn], executor=executor, label="Screening")
-        ranked = sorted(
-            (c, k) for k, c in enumerate(costs) if isinstance(c, float) and c < math.inf
-        )
-        chosen = [drawn[k] for _, k in ranked[:more]]
-        results = run_all(_search, problem, chosen, executor=executor, label="Searching")
-        found += [result for result in results if isinstance(result, Minimum)]
+        largest = float(np.abs(problem.measured).max())
+        drawn = spread_starts(start, problem.box, _SCREENED * more, generator, largest)
+        further = _further_searches(trials, drawn, more, executor)
+        if not (further or found):
+            further = _further_searches(problem, drawn, more, executor)
+        found += further
+        if further and min(further, key=_cost) is (least := min(found, key=_cost)):
+            found = [_finished(problem, m) if m is least else m for m in found]
     if failure is None or found:
         return found
     if isinstance(failure, ModelError):
@@ -171,7 +199,7 @@ def _is_sound(problem: Problem, minimum: Minimum, start: Array) -> bool:
 
 def _best(found: list[Minimum], problem: Problem) -> Minimum:
     """Return the first converged search that is as good as any."""
-    least = min(found, key=lambda minimum: minimum.cost)
+    least = min(found, key=_cost)
     for minimum in found:
         if minimum.converged and _is_as_good(minimum.cost, least.cost, problem.noise):
             return minimum

@@ -30,10 +30,11 @@ _ATOL = 1e-10
 
 
 class Tolerances(NamedTuple):
-    """The integrator's."""
+    """The integrator's. Unless ``patient``, its first failure is final."""
 
     rtol: float
     atol: float
+    patient: bool = True
 
 
 class Replay:
@@ -62,7 +63,9 @@ class Replay:
     ) -> tuple[Run, list[str]]:
         """Simulate this experiment; return the model's warnings instead of giving them."""
         names = list(self.unknowns) if slopes else ()
-        return solve_run(self.model, times, self.values_at(point), *tolerances, names)
+        rtol, atol, patient = tolerances
+        values = self.values_at(point)
+        return solve_run(self.model, times, values, rtol, atol, names, patient=patient)
 
     def predict(self, point: Array, tolerances: Tolerances, *, slopes: bool) -> tuple[Array, Array]:
         """Return the model's value of each measurement, and its derivatives if asked for."""
@@ -146,9 +149,16 @@ class Problem:
 
     def rough(self) -> Problem:
         """Return a copy that integrates less accurately, which is enough far from a minimum."""
-        rough = copy.copy(self)
-        rough.tolerances = self.tolerances._replace(rtol=max(self.tolerances.rtol, _ROUGH))
-        return rough
+        return self._with(rtol=max(self.tolerances.rtol, _ROUGH))
+
+    def hasty(self) -> Problem:
+        """Return a copy that gives a trial point up at the solver's first failure."""
+        return self._with(patient=False)
+
+    def _with(self, **changes: Any) -> Problem:
+        other = copy.copy(self)
+        other.tolerances, other.failure = self.tolerances._replace(**changes), None
+        return other
 
     def _declare(self, ranges: Any, replays: list[Replay], run: str | None) -> None:
         if not isinstance(ranges, Mapping):

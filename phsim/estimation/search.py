@@ -181,8 +181,14 @@ def _damped_step(slopes: Array, residuals: Array, room: Box, damping: Array) -> 
     return np.asarray(step, dtype=float)
 
 
-def spread_starts(start: Array, box: Box, count: int, generator: np.random.Generator) -> Array:
-    """Return a Latin hypercube of points, even in the logarithm where a range spans decades."""
+def spread_starts(
+    start: Array, box: Box, count: int, generator: np.random.Generator, largest: float
+) -> Array:
+    """Return a Latin hypercube of points, even in the logarithm where a range spans decades.
+
+    Half of the values stay within some decades of `start`. The others reach the far bound, or
+    without one beyond `largest`, the size of the data, which a capacity or start value may have.
+    """
     columns = []
     for value, lower, upper in zip(start, *box, strict=True):
         places = (generator.permutation(count) + generator.random(count)) / count
@@ -190,8 +196,11 @@ def spread_starts(start: Array, box: Box, count: int, generator: np.random.Gener
         near, far = sorted((sign * lower, sign * upper))
         size = abs(value) or (far if math.isfinite(far) else 1.0)
         if near >= 0:
-            far = far if math.isfinite(far) else 100 * size
-            low, high = np.log([near or 1e-4 * min(size, far), min(far, 1e4 * size)])
+            ends = [min(far, 1e4 * size), far]
+            if math.isinf(far):
+                ends = [100 * size, max(100 * size, 10 * largest)]
+            low = math.log(near or 1e-4 * min(size, far))
+            high = generator.permutation(np.resize(np.log(ends), count))
             columns.append(sign * np.exp(low + places * (high - low)))
         else:
             low = lower if math.isfinite(lower) else value - 3 * size

@@ -290,3 +290,23 @@ def test_a_mistake_is_named(options, parameters, message):
     table = {"t": [1], "x": [1], "molar [mM]": [1], "note": ["ok"], "empty": [None]}
     with pytest.raises(ph.PhsimError, match=message):
         ph.fit(decay(unit="g/L"), ph.Experiment(table, **options), parameters)
+
+
+def test_a_capacity_far_from_its_guess_is_found_from_the_size_of_the_data():
+    m = ph.System("logistic")
+    x = m.state("x", 1e6)
+    m.equation(ph.der(x), m.parameter("r", 1.0) * x * (1 - x / m.parameter("K", 1.0)))
+    cells = experiment(T, 1e9 / (1 + 999 * np.exp(-1.2 * T)))
+    with ThreadPoolExecutor(1) as executor:
+        fit = ph.fit(m.compile(), cells, {"r": (0, None), "K": (0, None)}, executor=executor)
+    assert fit.values == approx({"r": 1.2, "K": 1e9}, rel=1e-5)
+
+
+@pytest.mark.parametrize("end", [200, 1500])  # too many steps when exact, and when rough too
+def test_a_run_with_very_many_steps_between_measurements_is_fitted(end):
+    m = ph.System("ringing")
+    x, v, y = m.state("x", 0.0), m.state("v", 1.0), m.state("y", 0.0)
+    for state, rate in ((x, 3 * v), (v, -3 * x), (y, m.parameter("u", 1.9))):
+        m.equation(ph.der(state), rate)
+    data = ph.Experiment({"t": [0, end], "y": [0, 2 * end]}, sigma=1)
+    assert ph.fit(m.compile(), data, {"u": (0, 5)}).values["u"] == approx(2)

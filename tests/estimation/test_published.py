@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.optimize import least_squares
 
 import phsim as ph
-from benchmarks.fitting import PINENE_COLUMNS, pinene_model
+from benchmarks.fitting import PINENE_COLUMNS, pinene_system
 
 
 @pytest.mark.parametrize("guess", [1e-4, 0.0, 1.0])
@@ -15,7 +15,7 @@ def test_alpha_pinene_reaches_the_optimum_of_box_and_others(outside_data, guess)
     experiment = ph.Experiment(table, dict(zip(PINENE_COLUMNS, table.columns[1:], strict=True)))
     names = [f"k{i}" for i in range(1, 6)]
     fit = ph.fit(
-        pinene_model(),
+        pinene_system().compile(),
         experiment,
         dict.fromkeys(names, (0, None)),
         guess=dict.fromkeys(names, guess),
