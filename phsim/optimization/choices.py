@@ -17,6 +17,7 @@ from phsim.optimization.settings import Settings
 STRETCH = 1.5
 """The factor by which one solve may lengthen or shorten an interval within its phase."""
 _JUMP = 0.05
+_FAINT = 1e-5
 _SMALLEST_EXPONENTIAL = 1e-9
 
 
@@ -183,7 +184,10 @@ class Choices:
             # Wiggles are penalised in full, but the jumps between arcs hardly at all.
             steps = np.diff(guess) / scale
             weights = 1 / (1 + (settings.keep_jumps * steps / _JUMP) ** 2)
-            weights *= settings.smoothness * settings.scales.cost / scale**2
+            # A wiggle counts by its share of the feed, which may be far below its later peak.
+            local = np.clip(np.maximum(np.abs(guess[:-1]), np.abs(guess[1:])), 0.1 * scale, scale)
+            sizes = local if settings.smoothness < _FAINT else scale
+            weights *= settings.smoothness * settings.scales.cost / sizes**2
             pairs = np.column_stack([values[:-1], values[1:]])
             program.add_block(_roughness(), pairs, 0.0, OBJECTIVE, weights[:, None])
         piece = np.searchsorted(switches, np.arange(len(self.times) - 1), side="right") - 1

@@ -17,6 +17,7 @@ from phsim.optimization.transcription import Track, Transcription
 MOST_INTERVALS = 240
 _MOST_ELEMENTS = 1500
 _MOST_PARTS = 4
+_WEIGHT = 50
 _SHORTEST = 1e-4
 """No interval below this share of the horizon is halved."""
 
@@ -24,8 +25,8 @@ _SHORTEST = 1e-4
 def element_errors(transcription: Transcription, solution: Solution) -> list[Floats]:
     """Integrate each element from its own start, and return its error in each scenario.
 
-    An error is the largest in any scaled state or, if more, ten times the effect on the scaled
-    cost, which the multipliers tell.
+    An error is the largest in any scaled state or, if more, a multiple of the effect on the scaled
+    cost, which the multipliers tell. That effect counts more because the solver seeks it out.
     """
     return [_errors(transcription, track, solution) for track in transcription.tracks]
 
@@ -51,7 +52,7 @@ def _errors(transcription: Transcription, track: Track, solution: Solution) -> F
     errors = (np.abs(wrong) / scales.x * [[0.03], [0.03], [1.0]]).max(axis=(1, 2))
     if solution.converged:
         effect = (costates(solution.row_prices[track.defects]) * wrong[:, -1]).sum(axis=1)
-        errors = np.maximum(errors, 10 * np.abs(effect) / scales.cost)
+        errors = np.maximum(errors, _WEIGHT * np.abs(effect) / scales.cost)
     return np.nan_to_num(errors, nan=1.0)
 
 

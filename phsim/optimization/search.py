@@ -32,7 +32,8 @@ FEASIBLE = 1e-6
 COARSE = 1e-3
 """From this tolerance up, a sketch's intervals are enough."""
 _ROUNDING = 1e-2
-_NARROW_ROUNDINGS = (3e-3, 1e-3, 2e-4, 3e-5)
+# Newton's method overshoots a kink that has narrowed by much more than half.
+_NARROW_ROUNDINGS = _ROUNDING * 0.55 ** np.arange(11)
 _ROUGH_ROUNDING = 3e-2
 _PENALTY = 30.0
 _STRETCHES = 4
@@ -168,16 +169,29 @@ class Search:
 
     def _narrow_kinks(self, attempt: Attempt) -> Attempt:
         """Round the kinks ever less, on frozen times: among narrow kinks, free ones wander."""
-        for rounding in _NARROW_ROUNDINGS if attempt.settings.scales.kinks.any() else ():
+        for count, rounding in enumerate(_NARROW_ROUNDINGS):
+            if not attempt.settings.scales.kinks.any() or self.elastic or self.clock.is_late:
+                break
             self._report(attempt, "sharpening kinks")
-            settings = attempt.settings._replace(rounding=rounding, stretch=False)
-            start = attempt.next_start(self._accuracy)
-            after = solve_finely(self.problem, start, settings, self.clock, retry="never")
-            if not (after.finished and after.beats(attempt, self.tolerance)):
+            settings = attempt.settings._replace(rounding=rounding, stretch=False, tether=TETHER)
+            if count:  # the same program, so that its multipliers can be used
+                after = solve_finely(
+                    self.problem,
+                    attempt.estimate,
+                    settings,
+                    self.clock,
+                    1e-6,
+                    previous=attempt,
+                    retry="never",
+                )
+            else:
+                start = attempt.next_start(self._accuracy)
+                after = solve_finely(self.problem, start, settings, self.clock, retry="never")
+            if not (after.finished and after.beats(attempt, 10 * self.tolerance)):
                 break
             self._remember(after)
             gain, attempt = after.gain_over(attempt), after
-            if gain < self._wanted or self.clock.effort > 2 * _PATIENCE or self.clock.is_late:
+            if count and (gain < self._wanted or self.clock.effort > 2 * _PATIENCE):
                 break
         return attempt
 
@@ -191,6 +205,8 @@ class Search:
             if margins is not None:
                 mismatch += float(np.abs(attempt.limit_prices * margins).sum()) / scales.cost
             accurate = mismatch < self._wanted or self.clock.is_late
+            if scales.kinks.any() and (count or self.violation(attempt.excess) < 10 * self._wanted):
+                accurate = True  # what is left comes from the rounding, which no mesh cures
             feasible = self.violation(attempt.excess) <= FEASIBLE
             if feasible and attempt.finished and (accurate or count >= 3):
                 break
@@ -205,13 +221,22 @@ class Search:
                 sides = np.array([limit.side for limit in self.problem.limits])
                 margins += safety * scales.limits * ((attempt.excess > 0) & (sides != 0))
                 safety *= 4
+                if count > 1:  # the plan still shifts under its margins, so give them a lead
+                    margins += (
+                        (sides != 0) * np.minimum(attempt.excess.clip(0), 1e-4 * scales.limits) / 2
+                    )
+            tether = min(attempt.settings.tether, TETHER)
+            if count and attempt.finished and (accurate or count >= 3):
+                tether = min(10.0 ** (count - 1), 100.0)  # move only as far as the margins demand
             settings = attempt.settings._replace(
                 stretch=False,
-                tether=min(attempt.settings.tether, TETHER),
+                tether=tether,
                 penalty=0.0,
                 margins=None if margins is None else (attempt.knots, margins),
             )
-            after = solve_finely(self.problem, estimate, settings, self.clock, 1e-7)
+            after = solve_finely(
+                self.problem, estimate, settings, self.clock, 1e-7, previous=attempt
+            )
             if not after.usable:
                 break
             self._remember(attempt := after)

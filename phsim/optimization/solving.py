@@ -29,6 +29,16 @@ from phsim.optimization.transcription import Transcription
 
 ROUGH: dict[str, Any] = {"tol": 1e-3, "max_iter": 60, "mu_init": 1e-2}
 FINE: dict[str, Any] = {"tol": 1e-8, "max_iter": 150, "acceptable_iter": 8}
+_FROM_DUALS = {
+    f"warm_start_{name}": 1e-9
+    for name in (
+        "bound_push",
+        "bound_frac",
+        "slack_bound_push",
+        "slack_bound_frac",
+        "mult_bound_push",
+    )
+}
 TETHER = 1e-2
 """Enough to keep the solver from wandering among kinks, and too little to hold it back."""
 _ROUTES: list[dict[str, Any]] = [{"mu_strategy": "adaptive"}, {}]
@@ -37,7 +47,10 @@ _CAREFUL: dict[str, Any] = {"mumps_scaling": 77}
 
 
 class Attempt:
-    """One solve, and what can be learnt from it on demand."""
+    """One solve, and what can be learnt from it on demand.
+
+    If `previous` is given, this only mends it, and starts from its multipliers where they fit.
+    """
 
     def __init__(
         self,
@@ -46,15 +59,30 @@ class Attempt:
         settings: Settings,
         options: dict[str, Any],
         clock: Clock,
+        previous: Attempt | None = None,
     ) -> None:
         self.problem, self.settings = problem, settings
         self.transcription = Transcription(problem, start, settings)
         # Several times what the iterations should take: only a stalled factorisation meets it.
-        work = options["max_iter"] * len(self.transcription.solver.guess) * max(problem.plant.sizes.x, 5)
+        work = (
+            options["max_iter"]
+            * len(self.transcription.solver.guess)
+            * max(problem.plant.sizes.x, 5)
+        )
         options = options | {"max_cpu_time": 5.0 + 1e-5 * work}
         if math.isfinite(clock.left):
             options = options | {"max_wall_time": max(clock.left, 1e-3)}
-        self.solution = self.transcription.solver.solve(options)
+        solver, duals = self.transcription.solver, None
+        if (
+            previous
+            and previous.solution.converged
+            and previous.settings.stretch == settings.stretch
+        ):
+            old = previous.solution
+            if (len(old.values), len(old.rows)) == (len(solver.guess), len(solver.row_lower)):
+                duals, options = old, options | _FROM_DUALS
+        self.solution = solver.solve(options, duals=duals)
+        self._descends = previous is not None and previous.finished
         self._fine = options["tol"] <= FINE["tol"]
         clock.effort += self.solution.iterations * len(self.solution.values)
         self.estimate = self.transcription.estimate(self.solution)
@@ -89,7 +117,8 @@ class Attempt:
     @property
     def finished(self) -> bool:
         """Whether this is an optimum of its program to full accuracy."""
-        return self.solution.converged and self._fine and self.settings.tether <= TETHER
+        free = self.settings.tether <= TETHER or self._descends
+        return self.solution.converged and self._fine and free
 
     @property
     def slack(self) -> float:
@@ -277,10 +306,11 @@ def solve_finely(
     clock: Clock,
     barrier: float = 1e-5,
     *,
+    previous: Attempt | None = None,
     retry: Literal["unless converged", "unless better", "never"] = "unless converged",
 ) -> Attempt:
     """Solve from a near guess; retry with the times frozen and the plan tethered ever tighter."""
-    attempts = [Attempt(problem, start, settings, FINE | warm_start(barrier), clock)]
+    attempts = [Attempt(problem, start, settings, FINE | warm_start(barrier), clock, previous)]
     for tether, options in ((TETHER, warm_start(1e-5)), (1.0, _CAREFUL | warm_start(1e-3))):
         last = attempts[-1]
         if last.solution.converged or retry == "never" or (len(attempts) > 1 and last.hopeless):
@@ -293,8 +323,9 @@ def solve_finely(
             start = last.next_start(1e-3)
         elif not last.usable and len(attempts) > 1:
             start = _refined(start, last)
-        settings = settings._replace(stretch=False, tether=tether)
+        settings = settings._replace(stretch=False, tether=max(tether, settings.tether))
         attempts.append(Attempt(problem, start, settings, FINE | options, clock))
+        attempts[-1]._descends = attempts[0]._descends
     return max(attempts, key=lambda a: (a.solution.converged, a.usable, -a.solution.infeasibility))
 
 
