@@ -88,13 +88,8 @@ def with_partner(chosen: Sequence[Column], columns: Sequence[Column]) -> Column:
             )
         if others:
             parts[wanted] = others[0]
-        elif wanted == "date" and (days := next(filter(_counts_days, columns), None)):
-            if not _is_duration(own):
-                raise days.error(
-                    0,
-                    f"the clock times in '{own.name}' fall on several days, but these are not "
-                    "full dates. Write them as in 2024-03-14, or add a column of elapsed time.",
-                )
+        elif wanted == "date":
+            _check_no_loose_days(own, columns)
     elif len(chosen) == 1 and _kind_of_part(own) == "date":
         clocks = [column for column in columns if column_kind(column) == "clock"]
         parts = {"date": own, "clock": clocks[0]} if len(clocks) == 1 else parts
@@ -109,6 +104,16 @@ def with_partner(chosen: Sequence[Column], columns: Sequence[Column]) -> Column:
         date = day.removesuffix("T00:00:00") or date  # a date often stands only where it changes
         stamps.append(f"{date} {clock}".strip() if is_value(clock) else clock)
     return replace(own, packed=JOINER.join(stamps))
+
+
+def _check_no_loose_days(clocks: Column, columns: Sequence[Column]) -> None:
+    days = next(filter(_counts_days, columns), None)
+    if days is not None and not _is_duration(clocks):
+        raise days.error(
+            0,
+            f"the clock times in '{clocks.name}' fall on several days, but these are not full "
+            "dates. Write them as in 2024-03-14, or add a column of elapsed time.",
+        )
 
 
 def _counts_days(column: Column) -> bool:
@@ -181,7 +186,8 @@ def _check_later_headings(time: Column, row: int, cell: str, texts: dict[Column,
     if not any(time_rank(*heading) > 1 or is_date_name(heading[0]) for heading in headings):
         return
     for column, (name, unit) in stated.items():
-        is_same = name == split_heading(column.heading)[0] and unit in (None, column.unit)
+        own_name, own_unit = split_heading(column.heading)
+        is_same = name == own_name and unit in (None, own_unit, column.unit)
         if not is_same and len({cell, *texts.values()} - {""}) > 1:  # one cell is a remark
             raise column.error(
                 row,

@@ -396,6 +396,10 @@ def test_a_last_number_that_lost_its_decimals_is_warned_of(read, rows):
         assert read(start + "2,2.1\n")["X"][-1] == 2.1
 
 
+def test_repeated_headings_are_the_same_table_under_corrected_units(read):
+    assert len(read(SAME_TABLE["remarks"], units={"X": "mg/L"})) == 3
+
+
 def test_aligned_headings_may_hold_spaces(read):
     table = read("Time (h)   Dry weight (g/L)   Glucose\n0   1.2   10\n1   1.5   9\n")
     assert table.units == {"Time": "h", "Dry weight": "g/L", "Glucose": None}
