@@ -12,13 +12,19 @@ import casadi as ca
 from phsim.compiler.extension import with_component, with_laws
 from phsim.compiler.flat import Flat
 from phsim.compiler.model import Model
-from phsim.compiler.tape import keys_in, substitute
+from phsim.compiler.tape import Tape, keys_in, substitute
 from phsim.core.component import Component
 from phsim.core.errors import ModelError, listing, suggestion
 from phsim.core.maths import clip, der
 from phsim.core.names import join
-from phsim.core.records import Check, Equation, Event, Output, Variable
+from phsim.core.records import Annotation, Check, Equation, Event, Output, Variable
 from phsim.core.symbols import Bounds, checked_bounds, column, entries, new_symbol, number
+
+# The operations that can make a NaN of finite numbers.
+_PARTIAL = {
+    *(ca.OP_DIV, ca.OP_INV, ca.OP_SQRT, ca.OP_LOG, ca.OP_LOG1P, ca.OP_POW, ca.OP_CONSTPOW),
+    *(ca.OP_ASIN, ca.OP_ACOS, ca.OP_ACOSH, ca.OP_ATANH, ca.OP_FMOD),
+}
 
 
 class Blueprint(NamedTuple):
@@ -77,7 +83,9 @@ class Blueprint(NamedTuple):
         return self.rewritten(lambda vector: substitute(vector, signals.get))
 
 
-def read_limits(limits: Any, defaults: Mapping[str, Bounds]) -> dict[str, Bounds]:
+def read_limits(
+    limits: Any, defaults: Mapping[str, Bounds], plant: Model | None = None
+) -> dict[str, Bounds]:
     """Return the range of each input: the one in `limits`, else its default."""
     if limits is None:
         return dict(defaults)
@@ -88,6 +96,9 @@ def read_limits(limits: Any, defaults: Mapping[str, Bounds]) -> dict[str, Bounds
                 f"as {{'{next(iter(defaults))}': (0, 1)}}."
             )
         limits = dict.fromkeys(defaults, limits)
+    if plant is None and not all(isinstance(name, str) for name in limits):
+        raise ModelError(f"limits= takes the names of inputs here: {listing(list(defaults))}.")
+    limits = {plant.label(name) if plant else name: pair for name, pair in limits.items()}
     for name in limits:
         if name not in defaults:
             raise ModelError(
@@ -113,6 +124,8 @@ def positive(value: Any, what: str) -> float:
 
 def sockets(plant: Model, inputs: list[str], name: str) -> dict[str, Variable]:
     """Return the plant's inputs that a controller called `name` is to set."""
+    if not isinstance(name, str):
+        raise ModelError(f"name= is the prefix of the controller's names, not {name!r}.")
     if any(taken == name or taken.startswith(name + ".") for taken in plant.flat.names):
         raise ModelError(
             f"'{plant.name}' already has something named '{name}'. To add another controller, "
@@ -163,7 +176,8 @@ def closed(
 ) -> Flat:
     """Return the flat equations of the closed loop."""
     inputs = sockets(plant, list(blueprint.laws), name)
-    ranges = read_limits(limits, {key: v.bounds for key, v in inputs.items()})
+    ranges = read_limits(limits, {key: v.bounds for key, v in inputs.items()}, plant)
+    flat = _started(plant.flat, inputs)
     applied = {symbol.name(): inputs[key].symbol for key, symbol in blueprint.applied.items()}
     for key, symbols in blueprint.ranges.items():
         sides = zip(symbols, open_range(ranges[key]), strict=True)
@@ -171,10 +185,11 @@ def closed(
     readings = {symbol.name(): reading(plant, key) for key, symbol in blueprint.sensors.items()}
     live = blueprint.wired(applied | readings)
     demands = tuple(Output(f"demand.{k}", law, inputs[k].unit) for k, law in live.laws.items())
-    live = live._replace(outputs=live.outputs + demands)
+    guards = _guards(live.laws, ranges)
+    live = live._replace(outputs=live.outputs + demands, checks=live.checks + guards)
     limited = {key: ca.SX(clip(law, *ranges[key])) for key, law in live.laws.items()}
     if sample_time is None:
-        return with_laws(added(plant.flat, live, name), limited)
+        return with_laws(added(flat, live, name), limited)
 
     # Between samples the states run on with the measurements held, which is exact however
     # stiff they are.
@@ -199,7 +214,33 @@ def closed(
         variables=(*live.variables, *variables), rates=blueprint.wired(applied | holds).rates
     )
     event = Event("sampling", tuple(assign), at=(ca.SX(0.0),), every=period.symbol)
-    return with_laws(added(plant.flat, live, name, (event,)), outputs)
+    flat = added(flat, live, name, (event,))
+    note = Annotation("sampled", {"event": join(name, event.name)}, name)
+    return with_laws(dataclasses.replace(flat, annotations=(*flat.annotations, note)), outputs)
+
+
+def _started(flat: Flat, inputs: Mapping[str, Variable]) -> Flat:
+    """Give starts that use these inputs their open-loop values, as feedback makes them circular."""
+    usual = {v.symbol.name(): ca.SX(v.value or 0.0) for v in inputs.values()}
+    variables = tuple(
+        v._replace(value=substitute(v.value, usual.get))
+        if isinstance(v.value, ca.SX) and not usual.keys().isdisjoint(keys_in(v.value))
+        else v
+        for v in flat.variables
+    )
+    return dataclasses.replace(flat, variables=variables)
+
+
+def _guards(laws: Mapping[str, ca.SX], ranges: Mapping[str, Bounds]) -> tuple[Check, ...]:
+    """Return checks for laws that may be NaN, which a limit would silently replace."""
+    return tuple(
+        Check(
+            ca.fmax(law, -1) - ca.fmin(law, 1) + 2,  # zero for a NaN alone
+            f"The law for '{name}' is undefined: look for a root, a logarithm or 0 / 0",
+        )
+        for name, law in laws.items()
+        if ranges[name] != (None, None) and not _PARTIAL.isdisjoint(Tape(law).operations)
+    )
 
 
 def _variable(name: str, kind: Any, value: float | ca.SX, unit: str | None) -> Variable:

@@ -69,9 +69,12 @@ def compare(
     grid = output_times(times)
     grid = np.linspace(0.0, grid[-1], _POINTS) if np.ndim(times) == 0 else grid
     wanted = [(output, _target(plant, output, target)) for output, target in targets.items()]
+    if limits is not None and not isinstance(limits, Mapping):
+        raise ModelError("limits= must be a dict such as {'F': (0, 1)}.")
+    limits = {plant.label(name): pair for name, pair in (limits or {}).items()}
     loops = {str(k): _closed(plant, k, c, limits, sample_time) for k, c in controllers.items()}
     inputs = list(dict.fromkeys(k for c in controllers.values() if c for k in c.inputs))
-    for name in set(limits or ()) - set(inputs):
+    for name in set(limits) - set(inputs):
         raise ModelError(f"limits= names '{name}', which no controller sets.")
     given = merged(values, None)
     labels = {key: plant.label(key) for key in given}
@@ -99,9 +102,7 @@ def _closed(plant: Model, name: str, controller: Any, limits: Any, period: Any) 
         return plant
     if not isinstance(controller, Controller):
         raise ModelError(f"'{name}' must be a controller or None, not {repr(controller)[:60]}.")
-    if limits is not None and not isinstance(limits, Mapping):
-        raise ModelError("limits= must be a dict such as {'F': (0, 1)}.")
-    own = {key: pair for key, pair in (limits or {}).items() if key in controller.inputs}
+    own = {key: pair for key, pair in limits.items() if key in controller.inputs}
     return controller.close(
         plant, limits=own, sample_time=getattr(controller, "sample_time", period)
     )

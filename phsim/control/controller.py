@@ -35,6 +35,8 @@ class Controller:
     """
 
     residual: float | None = None
+    # The inputs' nominal values, which stand for the applied ones before a first step.
+    _usual: dict[str, float]
 
     def __init__(
         self,
@@ -162,4 +164,4 @@ class Controller:
 
     @cached_property
     def _bench(self) -> Bench:
-        return Bench(self._blueprint, self._time_unit)
+        return Bench(self._blueprint, self._time_unit, self._usual)

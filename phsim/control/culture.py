@@ -12,7 +12,7 @@ import numpy as np
 from phsim.compiler.tape import keys_in
 from phsim.control.calculus import replaced, slope
 from phsim.control.draft import Draft
-from phsim.control.tidy import tidy
+from phsim.control.factoring import factored
 from phsim.core.errors import ModelError, PhsimWarning, listing
 from phsim.core.maths import all_of, der
 from phsim.core.symbols import TIME_KEY, column, entries
@@ -84,7 +84,7 @@ class Culture:
         brought, taken = self.split(self.rate_of(self.s * self.v), u)
         amount = self.x * self.v
         self.growth, self.uptake, self.supply = entries(
-            tidy(column([grown / amount, -taken / amount, brought / self.delivery]))
+            factored(column([grown / amount, -taken / amount, brought / self.delivery]))
         )
         if not self.moves(self.growth, self.s):
             raise self.refusal(f"growth does not depend on '{model.label(self.s)}'")
@@ -170,7 +170,7 @@ class Culture:
 
     def moves(self, value: ca.SX, symbol: ca.SX) -> bool:
         """Tell whether an expression really depends on a symbol."""
-        return bool(self.probe(tidy(slope(value, symbol))))
+        return bool(self.probe(factored(slope(value, symbol))))
 
     def split(self, rate: ca.SX, u: ca.SX) -> tuple[ca.SX, ca.SX]:
         """Return a and b of a rate that is ``a * u + b``."""
@@ -178,7 +178,7 @@ class Culture:
         gain = slope(rate, u)
         if self.probe(replaced(slope(gain, u), [(u, 1e-3)])):
             raise self.refusal(f"its balances are not linear in '{self._model.label(u)}'")
-        return tidy(replaced(gain, [(u, 1e-3)])), tidy(replaced(rate, [(u, 0.0)]))
+        return factored(replaced(gain, [(u, 1e-3)])), factored(replaced(rate, [(u, 0.0)]))
 
     def others(self, *values: ca.SX) -> list[ca.SX]:
         """Return what these depend on that moves, besides the substrate."""
@@ -257,10 +257,10 @@ class Culture:
     def _closed_form(self, growth_rate: ca.SX, root: float) -> ca.SX | None:
         """Solve kinetics for which s / mu is a quadratic, as for Monod, Haldane and Contois."""
         s = self.s
-        quadratic = tidy(s / self.growth)
-        first = tidy(slope(quadratic, s))
-        second = tidy(slope(first, s))
-        if not tidy(slope(second, s)).is_zero():
+        quadratic = factored(s / self.growth)
+        first = factored(slope(quadratic, s))
+        second = factored(slope(first, s))
+        if not factored(slope(second, s)).is_zero():
             return None
         a, b, c = (replaced(term, [(s, 0.0)]) for term in (quadratic, first, second / 2))
         gap = 1 / growth_rate - b

@@ -12,7 +12,7 @@ from phsim.compiler.model import Model, require_model
 from phsim.compiler.tape import keys_in, substitute
 from phsim.control.blueprint import Blueprint
 from phsim.control.controller import Controller
-from phsim.control.tidy import tidy
+from phsim.control.factoring import factored
 from phsim.core.component import Component
 from phsim.core.errors import ModelError, suggestion
 from phsim.core.maths import clip, where
@@ -96,6 +96,15 @@ class Draft:
             advice = suggestion(text, known) if known else " Declare one with input()."
             raise ModelError(f"'{text}' is not an input of '{self.model.name}'.{advice}")
         return text
+
+    def input_names(self, names: Any) -> list[str]:
+        """Return the names of some of the model's inputs, by default of all; one is the least."""
+        chosen = [
+            self.input_name(k) for k in as_list(self.model.inputs if names is None else names)
+        ]
+        if not chosen:
+            raise ModelError(f"{self.title} needs an input. Declare one with input().")
+        return chosen
 
     def parameter(
         self, name: str, value: float, *, unit: str | None = None, bounds: Bounds | None = None
@@ -203,7 +212,7 @@ class Draft:
 
     def plain(self, quantities: ca.SX) -> ca.SX:
         """Rewrite a column in the model's measurable symbols, parameters and inputs, tidily."""
-        return tidy(self._expanded(quantities))
+        return factored(self._expanded(quantities))
 
     def _expanded(self, vector: ca.SX) -> ca.SX:
         dynamics, by_key = self.model.dynamics, self.model.flat.by_key
@@ -268,6 +277,7 @@ class Draft:
             self._ranges,
         ).rewritten(self._tidied)
         bounds = {name: flat.by_name[name].bounds for name in named}
+        facts["_usual"] = {name: self.point[name] for name in named}
         return kind(self.title, self._detached(blueprint), bounds, self.model.time_unit, facts)
 
     def copy_name(self, name: str) -> str:
@@ -276,7 +286,7 @@ class Draft:
 
     def _tidied(self, vector: ca.SX) -> ca.SX:
         expanded = self._expanded(vector)
-        return tidy(expanded, entries(expanded)[: len(self._part._outputs)])
+        return factored(expanded, entries(expanded)[: len(self._part._outputs)])
 
     def _detached(self, blueprint: Blueprint) -> Blueprint:
         """Replace what is left of the model's symbols by sensors and nominal copies."""

@@ -15,10 +15,10 @@ from phsim.compiler.printing import Printer, Text
 from phsim.control.calculus import replaced, slope
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft, as_list
+from phsim.control.factoring import factored
 from phsim.control.gains import read_poles
 from phsim.control.internal import check_internal_dynamics
 from phsim.control.targets import read_targets
-from phsim.control.tidy import tidy
 from phsim.core.arithmetic import total
 from phsim.core.errors import ModelError, PhsimWarning, listing, suggestion
 from phsim.core.maths import der
@@ -123,10 +123,8 @@ def exact_linearization(
 
 
 def _inputs(draft: Draft, inputs: Any) -> list[str]:
-    chosen = [
-        draft.input_name(k) for k in (draft.model.inputs if inputs is None else as_list(inputs))
-    ]
-    if not 0 < len(chosen) <= MAX_INPUTS:
+    chosen = draft.input_names(inputs)
+    if len(chosen) > MAX_INPUTS:
         raise ModelError(f"{draft.title} takes 1 to {MAX_INPUTS} inputs, not {len(chosen)}.")
     return chosen
 
@@ -178,7 +176,7 @@ def _derivatives(draft: Draft, system: ControlSystem, output: Any) -> list[ca.SX
                 f"'{label}' jumps when an input does, so it has no dynamics to shape. Solve for "
                 "the input, and give that to law()."
             )
-        chain[-1] = tidy(replaced(chain[-1], list(zip(inputs, system.u0, strict=True))))
+        chain[-1] = factored(replaced(chain[-1], list(zip(inputs, system.u0, strict=True))))
         chain.append(draft.plain(der(chain[-1])))
     raise ModelError(
         f"{listing(system.inputs)} cannot affect '{label}': none of its first {len(chain) - 2} "
@@ -198,7 +196,7 @@ def _linearizing(
         )
     chains = [_derivatives(draft, system, output) for output, _ in targets]
     highest = column(chain[-1] for chain in chains)
-    gains = ca.hcat([tidy(slope(highest, u)) for u in inputs])
+    gains = ca.hcat([factored(slope(highest, u)) for u in inputs])
     for name, u in zip(names, inputs, strict=True):
         if not system.vanishes(system.express(entries(slope(ca.vec(gains), u)))):
             raise ModelError(
@@ -206,7 +204,7 @@ def _linearizing(
                 f"outside that class: '{name}' enters nonlinearly or multiplies another input."
             )
     gains = replaced(gains, list(zip(inputs, system.u0, strict=True)))
-    drift = tidy(replaced(highest, [(u, 0.0) for u in inputs]))
+    drift = factored(replaced(highest, [(u, 0.0) for u in inputs]))
     singularity = _guard(draft, system, gains, labels)
 
     wanted = []
@@ -241,7 +239,7 @@ def _poles_of(model: Model, poles: Any, label: str, labels: list[str]) -> Any:
 
 def _guard(draft: Draft, system: ControlSystem, gains: ca.SX, labels: list[str]) -> ca.SX:
     """Refuse a singular design point, end runs that reach one, and return the determinant."""
-    determinant = tidy(ca.densify(ca.det(gains)))
+    determinant = factored(ca.densify(ca.det(gains)))
     lost = f"{listing(system.inputs)} can no longer steer {listing(labels)}"
     with warnings.catch_warnings(action="ignore", category=PhsimWarning):
         nominal = draft.value(determinant)

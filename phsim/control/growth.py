@@ -164,8 +164,10 @@ def growth_rate_feedback(
 def _growth_name(culture: Culture) -> str:
     model = culture.draft.model
     growth = culture.probe(culture.growth)
+    # The systems around the vessel are where a user names the growth rate.
+    home = model.label(culture.v)
     for output in model.flat.outputs:
-        if not output.owner:
+        if not output.owner or home.rpartition(".")[0].startswith(output.owner + "."):
             value = culture.draft.plain(output.expression)
             if abs(culture.probe(value) - growth) <= 1e-12 * abs(growth):
                 return output.name

@@ -48,10 +48,10 @@ class StateFeedback(Controller):
 def place(
     model: Model,
     at: Any = None,
+    *,
     states: Any = None,
     inputs: Any = None,
-    poles: Any = None,
-    *,
+    poles: Any,
     outputs: Any = None,
     integral: bool = False,
 ) -> StateFeedback:
@@ -83,11 +83,11 @@ def place(
 def lqr(
     model: Model,
     at: Any = None,
+    *,
     states: Any = None,
     inputs: Any = None,
     Q: Any = 1.0,
     R: Any = 1.0,
-    *,
     outputs: Any = None,
     integral: bool = False,
 ) -> StateFeedback:
@@ -122,14 +122,10 @@ class _Design:
         self, draft: Draft, at: Any, states: Any, inputs: Any, outputs: Any, integral: bool
     ) -> None:
         self._draft, model = draft, draft.model
-        chosen = [
-            draft.input_name(k) for k in (model.inputs if inputs is None else as_list(inputs))
-        ]
-        if not chosen:
-            raise ModelError(f"{draft.title} needs an input. Declare one with input().")
-        if integral and not outputs:
-            raise ModelError("integral=True needs outputs=, whose errors are integrated.")
+        chosen = draft.input_names(inputs)
         self._targets = read_targets(draft, outputs)
+        if integral and not self._targets:
+            raise ModelError("integral=True needs outputs=, whose errors are integrated.")
         tracked = [output for output, _ in self._targets]
         self.linear = linear = linearize(model, at, states, chosen, tracked or None)
         self._states = list(linear.states) if states is None else as_list(states)
@@ -166,6 +162,7 @@ class _Design:
                 f"Other set-points for {listing(linear.outputs)} are unreachable near this point: "
                 f"at rest, {listing(linear.inputs)} cannot move each of them on its own."
             )
+        shift[np.abs(shift) < 1e-14 * np.abs(shift).max(axis=0)] = 0.0
         return np.asarray(shift * sizes[:, None])
 
     def _operating_point(self) -> list[ca.SX]:
@@ -195,6 +192,7 @@ class _Design:
         }
         poles = np.sort_complex(np.linalg.eigvals(self.a - self.b @ gain))
         if integrals:
+            laws = {k: draft.output(f"action.{k}", v, unit=model.unit(k)) for k, v in laws.items()}
             self._integrate(integrals, laws, gain[:, size:], poles)
         facts = {"coordinates": linear.states, "x0": linear.x0, "u0": linear.u0, "poles": poles}
         return draft.finish(

@@ -54,6 +54,8 @@ def damping_injection(
     design = Design(case, title, states, inputs, check=check)
     if target is not None:
         design.aim()
+    if storage is None:
+        design.require_energy("Give a function of its states as storage=.")
     if storage is not None:
         energy = design.express(storage, "storage=")
     elif target is None:

@@ -15,6 +15,7 @@ from phsim.control.blueprint import positive
 from phsim.control.draft import Draft
 from phsim.control.passivity_chemostat import TITLE, Chemostat
 from phsim.control.passivity_storage import PassiveController, line_integral
+from phsim.control.targets import beyond
 from phsim.core.errors import ModelError, PhsimWarning, SolveError, listing
 from phsim.core.maths import maximum
 from phsim.core.symbols import number
@@ -240,12 +241,8 @@ def bioreactor_pbc(
             f"{dilution:.4g}, and minimum= is {least:g}."
         )
     held = dilution / recipe.value(reactor.scale)
-    most = model.flat.by_name[reactor.input].bounds[1]
-    if most is not None and held > most:
-        raise ModelError(
-            f"{TITLE}: the set-point is unreachable, as it needs {reactor.input} = {held:.4g}, "
-            f"above its bound of {most:g}."
-        )
+    if needs := beyond(reactor.input, held, model.flat.by_name[reactor.input].bounds):
+        raise ModelError(f"{TITLE}: the set-point is unreachable, as it {needs}.")
     if check:
         _warn_washout(draft, reactor, {name: wanted}, dilution)
     floor = draft.parameter("minimum", least, bounds=(0, None))

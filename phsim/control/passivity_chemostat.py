@@ -10,11 +10,12 @@ import numpy as np
 from phsim.analysis.coordinates import ControlSystem, control_system
 from phsim.analysis.frame import case_at
 from phsim.analysis.probing import scattered, typical
-from phsim.analysis.reaction_network import Network
+from phsim.analysis.reaction_network import Network, annotated
 from phsim.analysis.stoichiometric import Stoichiometry
 from phsim.analysis.tidying import tidy
 from phsim.compiler.model import Model
 from phsim.control.draft import Draft
+from phsim.control.targets import state_behind
 from phsim.core.errors import ModelError, listing
 from phsim.core.symbols import column, entries
 from phsim.simulation.formula import Array, Formula
@@ -48,11 +49,17 @@ class Chemostat:
     def __init__(self, draft: Draft, substrate: Any, input_name: Any) -> None:
         model = draft.model
         case = case_at(model, draft.point, TITLE)
-        network = Network(case, TITLE)
-        chosen = network.find(substrate)
-        tank = network.species[chosen].owner
-        members = [k for k, species in enumerate(network.species) if species.owner == tank]
-        self.names = [model.label(network.species[k].data["concentration"]) for k in members]
+        network = Network(case, TITLE) if annotated(model.flat, "species") else None
+        if network is None:
+            self.names = state_behind(draft, [model.resolve(substrate)])
+            if (label := model.label(substrate)) not in self.names:
+                outside(f"'{label}' is not one of its concentrations.")
+            members, chosen = list(range(len(self.names))), self.names.index(label)
+        else:
+            chosen = network.find(substrate)
+            tank = network.species[chosen].owner
+            members = [k for k, species in enumerate(network.species) if species.owner == tank]
+            self.names = [model.label(network.species[k].data["concentration"]) for k in members]
         self.substrate = members.index(chosen)
         options = model.inputs if input_name is None else [draft.input_name(input_name)]
         self.system = system = self._diluted(model, draft, list(options))
@@ -60,21 +67,38 @@ class Chemostat:
         self.scale = tidy(ca.densify(-ca.jacobian(system.g[self.substrate], self.S)))
         self.feed = tidy(ca.substitute(system.g, system.x, ca.SX.zeros(len(members))) / self.scale)
 
-        matrix = Stoichiometry(case).matrix[members]
-        own = matrix[self.substrate]
-        if not own.any():
-            outside(f"no reaction changes '{self.names[self.substrate]}'.")
-        main = int(np.abs(own).argmax())
-        coefficients = network.columns[main]
-        self.ratios = {
-            k: system.express(coefficients.get(members[k], 0.0) / coefficients[chosen])
-            for k, row in enumerate(matrix)
-            if np.allclose(row, row[main] / own[main] * own, rtol=1e-9, atol=0)
-        }
+        if network is None:
+            self.ratios = self._ratios_of_rates()
+        else:
+            self.ratios = self._ratios_of_yields(network, Stoichiometry(case), members)
         for k, ratio in list(self.ratios.items()):
             unexplained = system.drift[k] - ratio * system.drift[self.substrate]
             if ca.depends_on(ratio, system.x) or not self._vanishes(unexplained):
                 del self.ratios[k]
+
+    def _ratios_of_yields(
+        self, network: Network, stoichiometry: Stoichiometry, members: list[int]
+    ) -> dict[int, ca.SX]:
+        matrix = stoichiometry.matrix[members]
+        own = matrix[self.substrate]
+        if not own.any():
+            outside(f"no reaction changes '{self.names[self.substrate]}'.")
+        main = int(np.abs(own).argmax())
+        yields = network.columns[main]
+        return {
+            k: self.system.express(yields.get(members[k], 0.0) / yields[members[self.substrate]])
+            for k, row in enumerate(matrix)
+            if np.allclose(row, row[main] / own[main] * own, rtol=1e-9, atol=0)
+        }
+
+    def _ratios_of_rates(self) -> dict[int, ca.SX]:
+        """Return each rate over the substrate's, at one state: plain equations show no yields."""
+        system = self.system
+        if not self._sampled(system.drift[self.substrate]).any():
+            outside(f"no reaction changes '{self.names[self.substrate]}'.")
+        ratios = tidy(ca.densify(system.drift / system.drift[self.substrate]))
+        somewhere = ca.SX(0.9137 * typical(system.x0))
+        return dict(enumerate(entries(ca.substitute(ratios, system.x, somewhere))))
 
     @property
     def S(self) -> ca.SX:

@@ -22,7 +22,8 @@ from phsim.compiler.model import Model, require_model
 from phsim.control.draft import Draft
 from phsim.control.passivity_matrices import Kind, check_matrix, read_matrix
 from phsim.control.passivity_storage import PassiveController, Poles
-from phsim.core.errors import ModelError, PhsimWarning, listing
+from phsim.control.targets import beyond
+from phsim.core.errors import ModelError, PhsimWarning, SolveError, listing
 from phsim.core.symbols import column, entries, is_number, number
 from phsim.simulation.case import Case
 from phsim.simulation.formula import Array, Formula
@@ -61,7 +62,10 @@ def target_case(model: Model, title: str, target: Any, values: Any, inputs: Any)
     if hasattr(target, "_as_values") or hasattr(target, "inherited"):
         return case_at(model, merged(target, values), title)
     if target and len(target) == len(free):
-        return case_at(model, steady_state(model, values, target, free), title)
+        try:
+            return case_at(model, steady_state(model, values, fix=target, free=free), title)
+        except SolveError as error:
+            raise ModelError(f"{title}: the target is unreachable. {error}") from None
     return case_at(model, merged(values, target), title)
 
 
@@ -156,6 +160,22 @@ class Design:
                 f"holds it: '{system.states[worst]}' changes by {rate[worst]:.3g} per time. Give "
                 "one set-point for each input, or a result of ph.steady_state."
             )
+        for name, value in zip(system.inputs, self.held.tolist(), strict=True):
+            if needs := beyond(name, value, self.model.flat.by_name[name].bounds):
+                self.fail(f"the target is unreachable, as it {needs}.")
+
+    @property
+    def has_energy(self) -> bool:
+        """Whether any part of the model stores energy."""
+        return any(part.energy is not None for part in self.model.flat.parts)
+
+    def require_energy(self, advice: str) -> None:
+        """Refuse a model of plain equations, saying what the recipe takes instead."""
+        if not self.has_energy:
+            raise ModelError(
+                f"{self.title} starts from the stored energy, but '{self.model.name}' declares "
+                f"none. {advice}"
+            )
 
     def trim(self, places: Sequence[int] | None = None) -> ca.SX:
         """Declare the inputs that hold the target, or some of them, as parameters."""
@@ -183,6 +203,10 @@ class Design:
 
     def availability(self) -> ca.SX:
         """Return the stored energy less its tangent at the target."""
+        self.require_energy(
+            "Build it from components that store energy, or give a storage function to "
+            "damping_injection or ida_pbc."
+        )
         return self.system.express(availability_at(self.case))
 
     def express(self, quantity: Any, what: str) -> ca.SX:

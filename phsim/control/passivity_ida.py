@@ -58,8 +58,11 @@ def _matched_quadratic(design: Design, structure: ca.SX, energy: ca.SX) -> ca.SX
 
 def _general(design: Design, skew: Any, damping: Any, storage: Any) -> tuple[ca.SX, ca.SX]:
     labels = design.system.states
-    defaults = skew is None or damping is None
-    exchange, losses = _own_structure(design) if defaults else (ca.SX(), ca.SX())
+    if damping is None:
+        design.require_energy("Give damping=, and interconnection= unless that is zero.")
+    exchange = losses = ca.SX(len(labels), len(labels))
+    if design.has_energy and (skew is None or damping is None):
+        exchange, losses = _own_structure(design)
     if skew is not None:
         exchange = design.matrix(skew, "interconnection", labels, "skew")
     if damping is not None:
@@ -68,8 +71,9 @@ def _general(design: Design, skew: Any, damping: Any, storage: Any) -> tuple[ca.
     if storage is not None:
         energy = design.express(storage, "storage=")
     else:
-        stores = any(part.energy is not None for part in design.model.flat.parts)
-        energy = design.availability() if stores else ca.sumsqr(design.x - design.goal) / 2
+        energy = (
+            design.availability() if design.has_energy else ca.sumsqr(design.x - design.goal) / 2
+        )
         wanted = structure @ design.gradient(energy)
         reached = design.rate(design.solve(design.g, wanted - design.drift))
         if design.differs(reached, wanted) and len(labels) <= _MOST_SOLVED:

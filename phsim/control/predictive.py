@@ -18,7 +18,7 @@ from phsim.control.blueprint import closed, positive, read_limits, sockets
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft, as_list
 from phsim.control.outlook import Forecast, Goal, Outlook, narrowed
-from phsim.control.stepper import PREFIX, Stepper, next_time, own_values, read_measurements
+from phsim.control.stepper import PREFIX, Stepper, next_time, read_measurements
 from phsim.control.targets import state_behind
 from phsim.core.errors import ModelError, PhsimWarning, SolveError, listing, suggestion
 from phsim.core.maths import clip
@@ -153,6 +153,11 @@ class Predictive(Controller):
                 f"{sample_time:g}. Design it again."
             )
 
+    def _plannable(self, ranges: Mapping[str, Bounds]) -> dict[str, Bounds]:
+        """Return the part of each range that the design model accepts."""
+        by_name = self._setup.model.flat.by_name
+        return {name: narrowed(pair, by_name[name].bounds, name) for name, pair in ranges.items()}
+
     def _memory(self) -> list[str]:
         """Return the names that each sample assigns."""
         estimates = (f"estimate.{name}" for name in self._setup.adapted)
@@ -171,9 +176,8 @@ class Predictive(Controller):
         self._check_period(sample_time)
         self._check_clock(plant)
         inputs = sockets(plant, list(self.inputs), name)
-        ranges = read_limits(
-            limits, {k: narrowed(self._bounds[k], v.bounds, k) for k, v in inputs.items()}
-        )
+        usual = {k: narrowed(self._bounds[k], v.bounds, k) for k, v in inputs.items()}
+        ranges = self._plannable(read_limits(limits, usual, plant))
         flat = closed(self._blueprint, plant, dict.fromkeys(ranges), None, name)
         targets = [flat.by_name[join(name, own)].symbol for own in self._memory()]
         event = Event(
@@ -195,7 +199,7 @@ class Predictive(Controller):
     ) -> Stepper:
         """Return a running copy to step from outside, as on a real plant."""
         self._check_period(sample_time)
-        return _PredictiveStepper(self, read_limits(limits, self._bounds), values)
+        return _PredictiveStepper(self, self._plannable(read_limits(limits, self._bounds)), values)
 
 
 class _Runner:
@@ -318,14 +322,14 @@ class _PredictiveStepper(Stepper):
         if not values:
             return {}
         model = self._bench.model
-        settings = read_values(model, own_values(values))
+        settings = read_values(model, self._bench.own_values(values))
         if settings.laws:
             raise ModelError("A running controller's set-points take numbers and schedules.")
         given = {**settings.numbers, **settings.starts, **settings.schedules}
         return {model.flat.name_of(key).removeprefix(PREFIX): v for key, v in given.items()}
 
     def __getitem__(self, name: str) -> float:
-        known, short = self._own | self._runner.memory, name.removeprefix(PREFIX)
+        known, short = self._own | self._runner.memory, str(name).removeprefix(PREFIX)
         if short not in known:
             raise ModelError(f"The controller has no '{short}'.{suggestion(short, known)}")
         value = known[short]

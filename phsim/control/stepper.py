@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from phsim.compiler.flatten import flatten
 from phsim.compiler.pipeline import compile_flat
 from phsim.compiler.tape import keys_in
 from phsim.control.blueprint import Blueprint, added, open_range
-from phsim.core.errors import ModelError, SolveError, listing
+from phsim.core.errors import ModelError, SolveError, listing, suggestion
 from phsim.core.maths import clip
 from phsim.core.records import Output
 from phsim.core.symbols import Bounds, number
@@ -23,14 +24,21 @@ from phsim.simulation.values import read_values
 PREFIX = "controller."
 # Stands for an open limit, since values must be finite.
 _HUGE = 1e300
+_PLAIN = re.compile(r"[A-Za-z]\w*(\.[A-Za-z]\w*)*")
 
 
 class Bench:
     """A controller compiled alone, with its sensors and applied inputs as inputs of the model."""
 
-    def __init__(self, blueprint: Blueprint, time_unit: str | None) -> None:
+    def __init__(
+        self, blueprint: Blueprint, time_unit: str | None, usual: Mapping[str, float]
+    ) -> None:
+        self.usual = usual
         system = System("controller", time_unit=time_unit)
-        self.sensors = {name: f"sensor{k}" for k, name in enumerate(blueprint.sensors)}
+        self.sensors = {
+            name: f"measured.{name}" if _PLAIN.fullmatch(name) else f"measurement{k + 1}"
+            for k, name in enumerate(blueprint.sensors)
+        }
         self.spectators = blueprint.spectators()
         self.applied = {name: f"applied{k}" for k, name in enumerate(blueprint.laws)}
         signals = {s.name(): system.input(self.sensors[k]) for k, s in blueprint.sensors.items()}
@@ -52,12 +60,19 @@ class Bench:
             PREFIX + v.name for v in blueprint.variables if v.kind in ("state", "discrete")
         ]
 
+    def own(self, name: Any) -> str:
+        """Return one of the controller's names in full, with or without its prefix."""
+        short = str(name).removeprefix(PREFIX)
+        if PREFIX + short not in self.model:
+            known = [k.removeprefix(PREFIX) for k in self.model.flat.names if k.startswith(PREFIX)]
+            raise ModelError(f"The controller has no '{short}'.{suggestion(short, known)}")
+        return PREFIX + short
 
-def own_values(values: Any) -> dict[str, Any]:
-    """Return a controller's values under their full names, however they were spelled."""
-    if values is not None and not isinstance(values, Mapping):
-        raise ModelError(f"values must be a dict of the controller's names, not {values!r}.")
-    return {PREFIX + str(k).removeprefix(PREFIX): value for k, value in (values or {}).items()}
+    def own_values(self, values: Any) -> dict[str, Any]:
+        """Return a controller's values under their full names."""
+        if values is not None and not isinstance(values, Mapping):
+            raise ModelError(f"values must be a dict of the controller's names, not {values!r}.")
+        return {self.own(name): value for name, value in (values or {}).items()}
 
 
 def read_measurements(measurements: Any, names: Sequence[str]) -> dict[str, float]:
@@ -103,8 +118,9 @@ class Stepper:
         self._bench = bench
         self._period = period
         self._limits = limits
-        self._values = own_values(values)
+        self._values = bench.own_values(values)
         read_values(bench.model, self._values)
+        self._values |= {bench.applied[k]: clip(bench.usual[k], *limits[k]) for k in limits}
         for name, sides in bench.ranges.items():
             finite = (clip(side, -_HUGE, _HUGE) for side in open_range(limits[name]))
             self._values |= dict(zip(sides, finite, strict=True))
@@ -119,7 +135,7 @@ class Stepper:
     def __getitem__(self, name: str) -> float:
         if self._point is None:
             raise ModelError(f"'{name}' has no value before the first step.")
-        short = name.removeprefix(PREFIX)
+        short = self._bench.own(name).removeprefix(PREFIX)
         if missing := [k for k in self._bench.reads.get(short, ()) if k in self._unseen]:
             raise ModelError(f"'{short}' needs {listing(missing)} among a step's measurements.")
         return self._point[PREFIX + short]
@@ -147,7 +163,8 @@ class Stepper:
         if self.time is not None and now > self.time and bench.model.states:
             end = simulate(bench.model, [self.time, now], values=given).final
             given |= {name: end[name] for name in bench.memory}
-        given |= own_values(values) | {bench.sensors[k]: value for k, value in readings.items()}
+        given |= bench.own_values(values)
+        given |= {bench.sensors[k]: value for k, value in readings.items()}
         case = bind(bench.model, given, now)
         point = Point(case.dynamics, case.point)
         inputs = {}

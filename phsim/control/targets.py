@@ -10,9 +10,11 @@ import casadi as ca
 from phsim.analysis.steady import steady_state
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.tape import keys_in
+from phsim.control.calculus import replaced
 from phsim.control.draft import Draft, as_list
 from phsim.core.errors import ModelError, SolveError, listing
-from phsim.core.symbols import column, entries
+from phsim.core.maths import clip, der
+from phsim.core.symbols import Bounds, column, entries
 from phsim.simulation.point import Point
 
 
@@ -43,7 +45,12 @@ def filling_volumes(draft: Draft, inputs: Sequence[str]) -> list[str]:
 
 
 def resting_point(
-    draft: Draft, targets: Sequence[tuple[Any, ca.SX]], inputs: Sequence[str], advice: str = ""
+    draft: Draft,
+    targets: Sequence[tuple[Any, ca.SX]],
+    inputs: Sequence[str],
+    advice: str = "",
+    *,
+    ranges: Mapping[str, Bounds] | None = None,
 ) -> Point:
     """Return the steady state at the set-points, or refuse them as unreachable."""
     model = draft.model
@@ -52,20 +59,35 @@ def resting_point(
     shown = ", ".join(f"{label} = {value:g}" for label, value in wanted.items())
     refusal = f"The set-point {shown} is unreachable with {listing(inputs)}."
     try:
-        rest = steady_state(model, draft.point, fix=fix, free=list(inputs))
+        rest = steady_state(model, draft.point, fix=fix, free=list(inputs), time=0.0)
     except SolveError as error:
         raise ModelError(f"{refusal} {error}{advice}") from None
+    for name, pair in (ranges or {}).items():
+        if needs := beyond(name, rest[name], pair):
+            raise ModelError(f"{refusal} It {needs}.{advice}")
     # With its flow shut off, a reactor rests wherever it has run out, which holds nothing.
+    # An output that only the input moves, such as a dosed amount, does hold.
+    rates = draft.plain(column(der(output) for output in fix))
     for name in inputs:
         for bound in model.flat.by_name[name].bounds:
             shut = bound is not None and abs(rest[name] - bound) < 1e-8 * abs(
                 draft.point[name] - bound
             )
-            if shut and not rest.stable:
+            if shut and not rest.stable and not replaced(rates, [(model[name], bound)]).is_zero():
                 raise ModelError(
                     f"{refusal} The model rests there only at {name} = {bound:g}.{advice}"
                 )
     return rest
+
+
+def beyond(name: str, value: float, bounds: Bounds) -> str:
+    """Say that an input's value is outside its range by more than round-off, or say nothing."""
+    nearest = clip(value, *bounds)
+    size = max((abs(side) for side in bounds if side is not None), default=0.0)
+    if abs(value - nearest) <= 1e-6 * size + 1e-12:
+        return ""
+    side = "above" if value > nearest else "below"
+    return f"needs {name} = {value:.4g}, {side} its bound of {nearest:g}"
 
 
 def needed(dynamics: Dynamics, quantities: Iterable[ca.SX]) -> set[str]:

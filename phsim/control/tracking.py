@@ -14,7 +14,9 @@ from phsim.control.draft import Draft
 from phsim.control.horizon import Tracking
 from phsim.control.outlook import read_controls, read_soft
 from phsim.control.predictive import finish_predictive
+from phsim.control.targets import filling_volumes, resting_point
 from phsim.core.errors import ModelError, PhsimWarning, listing, suggestion
+from phsim.optimization.control import Control
 
 MAX_HORIZON = 1000
 
@@ -116,8 +118,25 @@ def mpc(
     quantities = [*outputs.values(), *(limit.expression for limit in limits)]
     if idle := goal.idle():
         raise ModelError(f"{listing(idle)} cannot affect {listing(list(outputs), last='or')}.")
+    _warn_if_unreachable(draft, list(zip(outputs.values(), references, strict=True)), levers)
     options = {"measured": measured, "adapt": adapt, "noise": noise, "fallback": fallback}
     return finish_predictive(draft, goal, levers, quantities, period, options)
+
+
+def _warn_if_unreachable(
+    draft: Draft, targets: list[tuple[Any, Any]], controls: Mapping[str, Control]
+) -> None:
+    """Warn of constant set-points, one for each control, at which the model cannot rest."""
+    names = list(controls)
+    constant = all(setpoint.is_symbolic() for _, setpoint in targets)
+    if len(targets) != len(names) or not constant or filling_volumes(draft, names):
+        return
+    try:
+        resting_point(draft, targets, names, ranges={k: (c.lo, c.hi) for k, c in controls.items()})
+    except ModelError as error:
+        warnings.warn(
+            f"{error} The controller comes as near as it can.", PhsimWarning, stacklevel=3
+        )
 
 
 def _declare(draft: Draft, kind: str, given: Any, defaults: dict[str, float]) -> list[float]:

@@ -43,6 +43,15 @@ def law(
     require_model(model, "law")
     if not isinstance(laws, Mapping) or not laws:
         raise ModelError(f"law takes a dict such as {{'F': '0.1 * tank.volume'}}, not {laws!r}.")
+    for option, own in {"parameters": parameters, "setpoints": setpoints, "states": states}.items():
+        if not isinstance(own, Mapping | None):
+            raise ModelError(f"{option}= must be a dict by name, not {own!r}.")
+        for name in own or ():
+            if name in model and name not in model.parameters:
+                raise ModelError(
+                    f"'{name}' in {option}= would hide the model's own '{name}' from the law. "
+                    "Choose another name."
+                )
     sensed = [model.label(quantity) for quantity in as_list(measured)]
     derived = [name for name in sensed if not model.resolve(name).is_symbolic()]
     direct = [name for name in sensed if name not in derived]
@@ -60,8 +69,8 @@ def law(
     for name, pair in (states or {}).items():
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ModelError(f"The state '{name}' takes (initial, rate), not {pair!r}.")
-    own = [(draft.state(k, draft.resolve(pair[0])), pair[1]) for k, pair in (states or {}).items()]
-    for state, rate in own:
+    made = [(draft.state(k, draft.resolve(v[0])), v[1]) for k, v in (states or {}).items()]
+    for state, rate in made:
         draft.rate(state, draft.resolve(rate))
     return draft.finish(
         {name: draft.resolve(text) for name, text in laws.items()},

@@ -12,7 +12,9 @@ UPRIGHT = {"angle": np.pi}
 
 def fermenter(design, inputs="S_in", **options):
     states = ["tank.c.X", "tank.c.S"]
-    return design(catalogue("haldane-fermenter"), optimum(), states, [inputs], **options)
+    return design(
+        catalogue("haldane-fermenter"), optimum(), states=states, inputs=[inputs], **options
+    )
 
 
 def test_pole_placement():
@@ -66,7 +68,7 @@ def test_poles_may_repeat_more_often_than_there_are_inputs():
     states = ["tank.c.A", "tank.c.B", "tank.temperature"]
     at = ph.steady_state(plant)
     linear = ph.linearize(plant, at, states)
-    gain = control.place(plant, at, states, poles=-60).gain
+    gain = control.place(plant, at, states=states, poles=-60).gain
     assert np.poly(linear.A - linear.B @ gain) == near(np.poly([-60] * 3))
 
 
@@ -118,7 +120,7 @@ def test_unreachable_set_points_are_refused():
     ("design", "options", "message"),
     [
         (control.place, {"poles": [-1]}, "needs 2 finite numbers"),
-        (control.place, {}, "needs 2 finite numbers"),
+        (control.place, {"poles": None}, "needs 2 finite numbers"),
         (control.place, {"poles": [-1 + 1j, -2]}, "conjugate pairs"),
         (control.place, {"poles": [1, -2]}, "would not be stable"),
         (control.lqr, {"Q": np.eye(3)}, "a row and a column for each of 'angle' and 'speed'"),

@@ -149,7 +149,7 @@ def test_power_shaping_checks_its_design(options, message):
 def test_bad_targets_and_plants(rlc):
     with pytest.raises(ph.ModelError, match="unreachable.*'c.q' changes by 2"):
         damping_injection(rlc, {"c.q": 1.0, "l.p": 2.0}, gain=1)
-    with pytest.raises(ph.SolveError):
+    with pytest.raises(ph.ModelError):
         damping_injection(rlc, {"l.p": 2.0}, gain=1)
     with pytest.raises(ph.ModelError, match="needs an input"):
         damping_injection(catalogue("enzyme"), gain=1)

@@ -202,7 +202,7 @@ def test_rate_storage_needs_no_biomass():
         ("am2", {"S1": 2}, {"values": {"overflow.retention.X1": 0.5}}, "dilutes every species"),
         ("haldane-fed-batch", AIM, {}, "for a continuous reactor"),
         ("cellulose", {"tank.c.Sc": 1}, {}, "dilutes every species"),
-        ("heat-exchanger", AIM, {}, "needs species"),
+        ("heat-exchanger", {"body1.temperature": 320}, {}, "is for a continuous reactor"),
     ],
 )
 def test_a_plant_or_target_outside_the_class(name, target, options, message):

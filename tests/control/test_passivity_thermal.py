@@ -97,6 +97,6 @@ def test_a_plant_outside_the_class():
         availability_control(catalogue("monod-chemostat"), {"tank.c.S": 0.44})
     with pytest.raises(ph.ModelError, match="acts on one temperature alone"):
         availability_control(catalogue("van-der-vusse"), {"tank.c.B": 0.9}, rate=5, inputs=["D"])
-    with pytest.raises(ph.SolveError, match="tank.c.B"):
+    with pytest.raises(ph.ModelError, match="tank.c.B"):
         target = {"tank.c.B": 1.2, "tank.temperature": 407.15}
         availability_control(catalogue("van-der-vusse"), target, rate=5)

@@ -2,14 +2,14 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from phsim.control.tidy import tidy
+from phsim.control.factoring import factored
 
 A, B, V = (ca.SX.sym(name) for name in "abv")
 
 
 def test_common_factors_cancel_through_sums():
-    assert not ca.depends_on(tidy((A * V / V * V + B * V**2 / V) / V), V)
-    assert tidy(V * (A / V - B / V) - (A - B)).is_zero()
+    assert not ca.depends_on(factored((A * V / V * V + B * V**2 / V) / V), V)
+    assert factored(V * (A / V - B / V) - (A - B)).is_zero()
 
 
 def test_random_expressions_keep_their_values():
@@ -21,5 +21,5 @@ def test_random_expressions_keep_their_values():
         first, second = random.integers(len(pool), size=2)
         pool.append(operations[random.integers(len(operations))](pool[first], pool[second]))
     vector = ca.vcat(pool)
-    before, after = ca.Function("f", [A, B, V], [vector, tidy(vector)])(0.7, -1.3, 1.9)
+    before, after = ca.Function("f", [A, B, V], [vector, factored(vector)])(0.7, -1.3, 1.9)
     assert after.full() == pytest.approx(before.full(), rel=1e-9, abs=1e-11)

@@ -1,4 +1,8 @@
-"""Cancels factors and collects terms, so that a derived law reads as it would on paper."""
+"""Cancels factors and collects terms, so that a derived law reads as it would on paper.
+
+Unlike `phsim.analysis.tidying`, this never multiplies a product out: ``gain * (x - target)`` stays
+an error times a gain, which also keeps it accurate near the target.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +35,7 @@ class _Term(NamedTuple):
         return _Term(number, tuple(kept) if number else ())
 
 
-def tidy(vector: ca.SX, keep: Iterable[ca.SX] = ()) -> ca.SX:
+def factored(vector: ca.SX, keep: Iterable[ca.SX] = ()) -> ca.SX:
     """Return equal expressions with less in them; the nodes in `keep` are not broken up."""
     operations = Tape(vector).operations
     if len(operations) > _MAX_NODES or ca.OP_CALL in operations:
