@@ -16,7 +16,7 @@ test: lint
 lint: types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	cd $(LAYOUT) && $(BIN)/lint-imports --no-cache --config $(CURDIR)/pyproject.toml
+	cd $(LAYOUT) && $(BIN)/lint-imports --no-cache $(CURDIR)/pyproject.toml
 
 types: $(VENV)/.has-test layout
 	cd $(LAYOUT) && $(BIN)/mypy --config-file $(CURDIR)/pyproject.toml -p phsim

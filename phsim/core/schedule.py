@@ -44,18 +44,7 @@ def increasing_times(times: ArrayLike, what: str, *, repeats: bool = False) -> N
 
 
 class Profile:
-    """The values of an input over time; ``ph.Schedule`` adds reading and writing files.
-
-    Parameters
-    ----------
-    times, values
-        Equally long. Each value holds from its time on, and the last for ever. Before the first
-        time the input has the value it was declared with.
-    kind
-        ``"step"``, or ``"linear"`` to interpolate between the points.
-    unit, time_unit
-        Labels of the values and the times, if they are known.
-    """
+    """The values of an input over time. ``ph.Schedule`` documents it, and adds files."""
 
     def __init__(
         self,

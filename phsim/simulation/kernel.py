@@ -48,7 +48,8 @@ class Kernel:
 
         # A long step may land on another root of a loop. Watching the sign makes it look closer.
         for place in guessed_unknowns(dynamics):
-            switches.watch_sign(dynamics.vector[place])
+            guess = flat.by_key[dynamics.keys[place]].guess
+            switches.watch_sign(dynamics.vector[place] + 1e-6 * guess)  # clear of rest at zero
 
         self.modes = column(switches.modes)
         self.vector = ca.vertcat(dynamics.vector, self.modes)

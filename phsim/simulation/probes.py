@@ -48,6 +48,9 @@ def first_suspect(
         if trace.areas is not None:
             means = np.diff(trace.areas, axis=0, prepend=0.0) / widths
             dips |= _unresolved(shape, means, 100 * atol * (1 + 1 / widths))
+        # A margin that rests on zero rings the alarm with its round-off, which no zoom confirms.
+        if (np.maximum(np.abs(shape.start), np.abs(shape.end)) <= 10 * atol).any():
+            rung[:] = False
         visible = broken | (crossed | dips).any(axis=1)
         if not (visible | rung).any():
             return None, None

@@ -23,6 +23,7 @@ from phsim.simulation.state import State
 
 _PROBES = np.arange(1, 33) / 32
 _MAX_FAILURES = 12
+_LOOSEST_Z = 1e4
 _STEPS_NEAR_TROUBLE = 500
 
 
@@ -40,6 +41,9 @@ class Stepper:
         self._width = self._horizon
         self._live = False
         self._scales = {id(state.dynamics): scales}
+        if state.dynamics.z_keys:
+            z = state.dynamics.slices["z"]
+            scales[z] = np.maximum(scales[z], 1e-12 * np.abs(state.point[z]) / accuracy.atol)
         self._origin = min(0.0, float(recorder.times[0]))
         self.left_bounds = False
 
@@ -127,8 +131,9 @@ class Stepper:
             solver = integrator(kernel, watching=watching, live=self._live)
             trace = solver.run(state.point, state.tangents, times, self._accuracy, self.scales)
             z = state.dynamics.slices["z"]
-            if trace.failure is not None and (self.scales[z] < 1).any():
-                self.scales[z] = 1.0  # a z near zero may have been asked for less than round-off
+            if trace.failure is not None and (self.scales[z] < _LOOSEST_Z).any():
+                # A z near zero may have been asked for less than round-off. It is polished anyway.
+                self.scales[z] = np.maximum(1.0, 100 * self.scales[z])
                 return self._integrate(targets, watching=watching)
             if trace.failure is not None:
                 if not self._accuracy.patient:

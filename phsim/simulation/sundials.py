@@ -13,7 +13,7 @@ from phsim.simulation.formula import Array, buffered
 from phsim.simulation.native import Ode
 
 _MAX_CACHED = 400
-_ALARMS = 2  # the first quadratures
+_ALARMS = 2  # the first quadratures, which are step functions
 _INPUTS = ["t", "x", "z", "p", "u"]
 
 
@@ -25,17 +25,18 @@ class SundialsSolver:
     """
 
     def __init__(self, ode: Ode, z: ca.SX, alg: ca.SX, *, scaled: bool) -> None:
-        # Alarms alone ride along as states, which saves CasADi a costly call at every step.
-        self._riders = _ALARMS if ode.quad.numel() == _ALARMS and not z.numel() else 0
+        # Quadratures ride along as states. As SUNDIALS' own they would cost CasADi another call at
+        # each step, and under their error control IDAS stays at its lowest order.
+        self._riders = ode.quad.numel()
         if self._riders:
-            jacobian = ca.diagcat(ode.jacobian, ca.SX(_ALARMS, _ALARMS))
-            x, rates = (
-                ca.vertcat(ode.x, ca.SX.sym("alarm", _ALARMS)),
-                ca.vertcat(ode.rates, ode.quad),
+            slopes = ca.vertcat(
+                ca.SX(_ALARMS, ode.x.numel()), ca.jacobian(ode.quad[_ALARMS:, 0], ode.x)
             )
-            ode = Ode(ode.s, x, ode.constants, rates, jacobian, ca.SX(0, 1))
+            x = ca.vertcat(ode.x, ca.SX.sym("quadrature", self._riders))
+            jacobian = ca.horzcat(ca.vertcat(ode.jacobian, slopes), ca.SX(x.numel(), self._riders))
+            ode = ode._replace(x=x, rates=ca.vertcat(ode.rates, ode.quad), jacobian=jacobian)
         s, unit, empty = ca.SX.sym("s"), ca.SX.sym("unit"), ca.SX(0, 1)
-        parts = [ode.rates, ode.jacobian, ode.quad, alg]
+        parts = [ode.rates, ode.jacobian, alg]
         old, new = [ode.s], [unit * s]
         scales = ca.SX.sym("scale", ode.x.numel() + z.numel() if scaled else 0)
         if scaled:
@@ -48,9 +49,9 @@ class SundialsSolver:
             factor = unit / own
             parts[1] = ca.mtimes(parts[1], ca.diag(own))
         jacobian = ca.mtimes(ca.diag(factor), parts[1]) if scaled else unit * parts[1]
-        rates, quad, alg = factor * parts[0], unit * parts[2], parts[3]
+        rates, alg = factor * parts[0], parts[2]
         arguments = [s, ode.x, z, ca.vertcat(ode.constants, scales, unit), empty]
-        outputs = [ca.densify(rates), alg, ca.densify(quad), empty]
+        outputs = [ca.densify(rates), alg, empty, empty]
         self._dae = ca.Function("dae", arguments, outputs, _INPUTS, ["ode", "alg", "quad", "zero"])
         blocks = [jacobian, ca.SX(0, ode.x.numel()), ca.SX(ode.x.numel(), 0), ca.SX(0, 0)]
         if z.numel():
@@ -58,7 +59,7 @@ class SundialsSolver:
         names = ["jac_ode_x", "jac_alg_x", "jac_ode_z", "jac_alg_z"]
         # CasADi takes functions of these names from the cache instead of deriving them again.
         self._parts = {"jacF": ca.Function("jacF", arguments, blocks, _INPUTS, names)}
-        self._sizes = (ode.x.numel(), z.numel(), quad.numel())
+        self._sizes = (ode.x.numel(), z.numel())
         self._solvers: dict[Any, ca.Function] = {}
 
     def _solver(self, grid: Array, count: int, *settings: float | None) -> ca.Function:
@@ -71,7 +72,6 @@ class SundialsSolver:
             "abstol": atol,
             "linear_solver": "csparse",  # the default, QR, underflows to NaN near empty tanks
             "max_num_steps": most_steps,
-            "quad_err_con": self._sizes[2] > _ALARMS,
             "show_eval_warnings": False,
             "disable_internal_warnings": True,
             "cache": self._parts,
@@ -120,8 +120,9 @@ class SundialsSolver:
             rtol, atol = max(rtol / 30, min(rtol, 1e-13)), atol / 30
         solver = self._solver(grid, len(states) - 1, rtol, atol, longest, most_steps)
         if self._riders:
-            states = np.hstack([states, np.zeros((len(states), _ALARMS))])
-            scales = None if scales is None else np.concatenate([scales, np.ones(_ALARMS)])
+            if scales is not None:
+                scales = np.insert(scales, states.shape[1], np.ones(self._riders))
+            states = np.hstack([states, np.zeros((len(states), self._riders))])
         given, count = constants.shape[1], states.shape[1]
         numbers = np.zeros((len(states), solver.size1_in(2)))
         numbers[:, :given], numbers[0, -1] = constants, unit
@@ -148,10 +149,8 @@ class SundialsSolver:
             finite = np.isfinite(results[0]).all(axis=(1, 2))
             reached = int(np.argmin(finite)) if not finite.all() else reached - 1
             failure = failure or "the solution is not finite"
-        x, solved, quad = (result[:reached] for result in results)
-        if self._riders:
-            x, quad = x[:, :, :-_ALARMS], x[:, :, -_ALARMS:]
-        return x, solved, quad[:, 0], failure
+        x, own = results[0][:reached], count - self._riders
+        return x[:, :, :own], results[1][:reached], x[:, 0, own:], failure
 
 
 def _scaled_grid(offsets: Array) -> tuple[Array, float]:

@@ -247,3 +247,16 @@ def test_a_run_that_passes_through_time_zero():
     run = ph.simulate(m.compile(), np.linspace(-5, 0, 51))
     assert len(run.events) == 51 + 7
     assert run["S"] == approx(2 * np.exp(-((run.t + 5) % math.log(2))), rel=1e-5)
+
+
+@pytest.mark.parametrize("algebraic", [False, True])
+def test_a_switch_on_a_quantity_that_comes_to_rest_at_zero(algebraic):
+    m = ph.System("rest")
+    x = m.state("x", 0.0)
+    m.equation(ph.der(x), 1 - x)
+    gap = 1 - x
+    if algebraic:
+        gap = m.variable("gap")
+        m.equation(300 + gap + gap**3, 300 + (1 - x) + (1 - x) ** 3)
+    m.integral("area", ph.where(gap > 0, gap, 0))
+    assert ph.simulate(m.compile(), [0, 100])["area"][-1] == approx(1, rel=1e-6)
