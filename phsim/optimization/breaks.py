@@ -194,7 +194,8 @@ def _steps(
     """Find by bisection where a function of time steps; it is sampled on each side of `near`."""
 
     def at(times: Floats) -> Floats:
-        return np.nan_to_num(level(times[None], timeline.given(times).T).full().ravel())
+        values = level(times[None], timeline.given(times).T).full().ravel()
+        return np.asarray(np.nan_to_num(values))
 
     hair = 1e-11 * (last - first)
     grid = np.union1d(np.linspace(first, last, _SEARCH_POINTS), [*(near - hair), *(near + hair)])

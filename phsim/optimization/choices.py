@@ -155,7 +155,9 @@ class Choices:
         ]
         for scenario, item in mesh.outside:
             early = item.time < mesh.knots[0]
-            ties.append((scenario, item, *((0, -np.inf, -gap) if early else (-1, gap, np.inf))))
+            ties.append(
+                (scenario, item, 0, -np.inf, -gap) if early else (scenario, item, -1, gap, np.inf)
+            )
         for scenario, item, knot, lower, upper in ties:
             assert item.timing is not None
             row = program.rows(lower, upper, self._horizon)

@@ -7,11 +7,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from phsim.optimization.attempt import Attempt
 from phsim.optimization.choices import value_range
 from phsim.optimization.nlp import Floats
 from phsim.optimization.plan import Course
 from phsim.optimization.problem import Lever
-from phsim.optimization.solving import Attempt
 
 _NEAR = 1e-4
 _NEGLIGIBLE = 1e-5
@@ -34,7 +34,7 @@ class Arc(NamedTuple):
 class Hold(NamedTuple):
     """A limit that holds the solution back, from `start` to `end` if it applies in time.
 
-    ``price`` is the fall in the cost when the bound rises by one. ``index`` is its place among
+    ``price`` is the fall in the cost when the bound rises by one. ``limit`` is its place among
     the problem's limits; bounds on controls, decisions and the final time have none.
     """
 
@@ -42,7 +42,7 @@ class Hold(NamedTuple):
     price: float
     start: float | None = None
     end: float | None = None
-    index: int | None = None
+    limit: int | None = None
 
 
 def holds(attempt: Attempt) -> list[Hold]:
@@ -56,8 +56,10 @@ def holds(attempt: Attempt) -> list[Hold]:
     ) -> None:
         if abs(prices.sum()) * scale > _NEGLIGIBLE * scales.cost:
             strong = np.flatnonzero(np.abs(prices) > 1e-3 * np.abs(prices).max())
-            span = () if edges is None else edges[[strong[0], min(strong[-1] + 1, len(edges) - 1)]]
-            found.append(Hold(label, float(prices.sum()), *map(float, span), index=index))
+            start = end = None
+            if edges is not None:
+                start, end = edges[[strong[0], min(strong[-1] + 1, len(edges) - 1)]].tolist()
+            found.append(Hold(label, float(prices.sum()), start, end, index))
 
     def add_range(
         name: str, lever: Lever, values: Floats, prices: Floats, scale: float, edges: Floats | None
@@ -120,7 +122,7 @@ def arcs(attempt: Attempt, index: int) -> list[Arc]:
     for (kind, limit), run in itertools.groupby(enumerate(kinds), key=lambda item: item[1]):
         pieces = [piece for piece, _ in run]
         start, end = course.edges[[pieces[0], pieces[-1] + 1]].tolist()
-        found.append(Arc(kind, start, end, limit))  # type: ignore[arg-type]
+        found.append(Arc(kind, start, end, limit))
     return found
 
 

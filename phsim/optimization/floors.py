@@ -1,8 +1,8 @@
 """Works out how far below zero the solver may take each state.
 
-Rate laws have poles just below zero, which the solver must be kept from. But a bound at exactly
-zero catches the small undershoot of collocation wherever something runs out, and traps the plan
-there. So a state that the model itself keeps from falling below zero gets a floor a little lower.
+Rate laws run backwards below zero and have poles there, so zero is usually the best floor. But it
+also catches the small undershoot of collocation wherever something runs out, which stalls a solve
+among kinks and can make one infeasible. Then a state gets room, stopping well short of any pole.
 """
 
 from __future__ import annotations
@@ -21,11 +21,13 @@ _DEPTH_SAMPLES = 30
 _DEPTHS = 1e-2 / 4.0 ** np.arange(13)[::-1]
 
 
-def natural_ranges(problem: Problem, estimates: Sequence[Estimate]) -> Floats:
+def natural_ranges(
+    problem: Problem, estimates: Sequence[Estimate], *, room: bool = False
+) -> Floats:
     """Return the declared ranges, with a floor for each state that cannot fall below zero.
 
     That is a state which no estimate took lower, and whose rate at zero is never negative at
-    states and controls drawn from well beyond the estimates.
+    states and controls drawn from well beyond the estimates. With `room`, the floors lie below zero.
     """
     plant, along = problem.plant, problem.along(estimates)
     ranges = plant.ranges.copy()
@@ -53,7 +55,7 @@ def natural_ranges(problem: Problem, estimates: Sequence[Estimate]) -> Floats:
     for index, rate in rates.items():
         if declared[index] == 0 or np.isinf(declared[index]):
             # What only makes more of itself, such as biomass, never comes near zero.
-            made = rate.max() > 0
+            made = room and rate.max() > 0
             declared[index] = -_safe_depth(plant, seen, index, sizes[index, 0]) if made else 0.0
     return ranges
 
@@ -73,6 +75,8 @@ def _safe_depth(plant: Plant, seen: Arguments, index: int, size: float) -> float
     at.x[index] = np.repeat(-depths, _DEPTH_SAMPLES)
     outputs = np.vstack([part.full() for part in plant.rates(*at) if part.numel()])
     values = outputs.reshape(len(outputs), len(depths), -1)
+    if not np.isfinite(values[:, 0]).all():
+        return 0.0  # it is divided by, as a volume is
     signed = values[:, 1:] - values[:, :1]
     changes = np.abs(signed)
     # A kink may bend one sample's line, but only by as much as the others change anyway.

@@ -70,7 +70,7 @@ class Formulation:
             for name, items in (("decision", decisions), ("first", controls), ("sample", sampled))
         ]
         names = [*(lever.name for lever in (*decisions, *controls)), *sampled]
-        start = ca.vertcat(*case.start_function(names)(ca.vertcat(*self._chosen)))
+        start = ca.SX(ca.vertcat(*case.start_function(names)(ca.vertcat(*self._chosen))))
         self._start = dict(
             zip(self._dynamics.keys, [ca.SX(case.start_time), *entries(start)], strict=False)
         )
@@ -182,7 +182,8 @@ class Formulation:
         self, expressions: tuple[ca.SX, Sequence[ca.SX], Sequence[ca.SX]], groups: list[Group]
     ) -> dict[Group, ca.Function]:
         dynamics, symbols = self._dynamics, self._dynamics.symbols
-        cost, path, terminal = map(dynamics.reduce, expressions)
+        cost = dynamics.reduce(expressions[0])
+        path, terminal = map(dynamics.reduce, expressions[1:])
         outcomes = []
         for group in groups:
             x, p = jump_map(dynamics, self._joined(group), self._case.events)
@@ -203,8 +204,8 @@ class Formulation:
             return column([*(values[key] for key in states), *zeros])
 
         parts = [of_states(rates), dynamics.alg, path, cost, terminal]
-        for after, held in zip(outcomes, changes, strict=True):
-            parts += [of_states(after), column(held)]
+        for after, changed in zip(outcomes, changes, strict=True):
+            parts += [of_states(after), column(changed)]
         self._rewritten = rounded = self._rounded(ca.cse(ca.vertcat(*parts)))
         parts = ca.vertsplit(rounded.expressions, np.cumsum([0, *map(ca.SX.numel, parts)]).tolist())
         x, held = ca.vertcat(symbols.column(states), *idle), symbols.column(self._held)
@@ -233,7 +234,8 @@ class Formulation:
 
     def _declared_ranges(self) -> dict[str, tuple[float, float]]:
         """Return the declared bounds of the variables, under the keys that stand for them."""
-        aliases, ranges = self._dynamics.reduction.structure.aliases, {}
+        aliases = self._dynamics.reduction.structure.aliases
+        ranges: dict[str, tuple[float, float]] = {}
         for key, variable in self._dynamics.flat.by_key.items():
             if variable.kind in ("state", "variable") and variable.bounds != (None, None):
                 lower, upper = variable.bounds

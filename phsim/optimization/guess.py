@@ -64,7 +64,7 @@ def simple_plan(
         inner = [time for time in set_times(control) if first < time < final_time]
         edges = np.array([first, *inner, final_time])
         if control.pieces:
-            edges = np.append(edges[:-2], np.linspace(*edges[-2:], control.pieces + 1))
+            edges = np.append(edges[:-2], np.linspace(edges[-2], final_time, control.pieces + 1))
         elif control.refines and isinstance(wanted, Profile):
             edges = even_edges(edges, INTERVALS)
         times = (edges[:-1] + edges[1:]) / 2 if control.shape == "step" else edges

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from phsim.core.errors import SolveError
+from phsim.optimization.attempt import Attempt
 from phsim.optimization.findings import Hold, holds
 from phsim.optimization.guess import Trial
 from phsim.optimization.nlp import Floats
 from phsim.optimization.problem import Limit, Problem
 from phsim.optimization.replay import Verdict
-from phsim.optimization.solving import Attempt
 
 
 def check_start(problem: Problem, trial: Trial, tolerances: Floats) -> None:
@@ -39,7 +39,7 @@ def clash(nearest: Attempt, tolerances: Floats) -> SolveError:
     relative = nearest.excess / tolerances
     broken = [int(k) for k in np.argsort(-relative) if relative[k] > 1e-2 * relative.max()]
     breaches = [_breach(problem, verdicts, index) for index in broken]
-    others = [_held(hold) for hold in holds(nearest) if hold.index not in broken]
+    others = [_held(hold) for hold in holds(nearest) if hold.limit not in broken]
     message = "The problem is infeasible: no plan was found that keeps all the limits. The nearest "
     message += "; and it ".join(text for text, _ in breaches) + "."
     if others:

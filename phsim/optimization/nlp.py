@@ -46,17 +46,21 @@ _OPTIONS: dict[str, Any] = {
 _solving = threading.Lock()
 
 
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
+FROM_DUALS = {f"warm_start_{name}": 1e-9 for name in (*_PUSHES, "mult_bound_push")}
+"""The IPOPT options that leave a guess and its multipliers where they are."""
+
+
 def warm_start(barrier: float) -> dict[str, Any]:
     """Return the IPOPT options for a guess that is near the solution."""
     push = min(barrier, 1e-4) / 10
-    pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
-    return {"mu_init": barrier, "bound_mult_init_method": "mu-based"} | dict.fromkeys(pushes, push)
+    return {"mu_init": barrier, "bound_mult_init_method": "mu-based"} | dict.fromkeys(_PUSHES, push)
 
 
 class Block:
     """A function from a column of variables and a column of data to a column of outputs."""
 
-    def __init__(self, variables: ca.SX | ca.MX, data: ca.SX | ca.MX, outputs: Any) -> None:
+    def __init__(self, variables: Any, data: Any, outputs: Any) -> None:
         outputs = ca.densify(outputs)
         weights = type(variables).sym("weights", outputs.numel())
         jacobian = ca.jacobian(outputs, variables)
@@ -241,7 +245,7 @@ class Solver:
         key = repr(sorted(options.items()))
         if key not in self._solvers:
             oracle, derivatives = self._functions
-            settings = {
+            settings: dict[str, Any] = {
                 "ipopt": _OPTIONS | dict(options),
                 "print_time": False,
                 "show_eval_warnings": False,

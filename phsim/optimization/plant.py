@@ -138,7 +138,7 @@ class Blocks:
         return Block(
             ca.veccat(self._place, x, z),
             ca.vertcat(self._data, self._part),
-            ca.veccat(defects(self._at.x, x, change, ca.SX(1.0)), alg, path, between),
+            ca.veccat(defects(self._at.x, x, ca.SX(change), ca.SX(1.0)), alg, path, between),
         )
 
     @cached_property
@@ -164,16 +164,16 @@ class Blocks:
     @cached_property
     def start(self) -> Block:
         """Takes the decisions and the first controls; gives ``x`` and ``held`` from a sample."""
-        start, kind = self._plant.start, ca.SX
+        start = self._plant.start
         count = start.numel_in(0)
-        chosen = kind.sym("chosen", count + len(self._shapes))
-        sample = kind.sym("sample", start.numel_in(2))
+        chosen = ca.SX.sym("chosen", count + len(self._shapes))
+        sample = ca.SX.sym("sample", start.numel_in(2))
         decisions, first = ca.vertsplit(chosen, [0, count, chosen.numel()])
         controls = [
             ca.exp(first[index]) if shape == "exponential" else first[index]
             for index, shape in enumerate(self._shapes)
         ]
-        x, _, held = start(decisions, ca.vertcat(kind(0, 1), *controls), sample)
+        x, _, held = start(decisions, ca.vertcat(ca.SX(0, 1), *controls), sample)
         return Block(chosen, sample, ca.vertcat(x, held))
 
     @cached_property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,7 @@ def _errors(transcription: Transcription, track: Track, solution: Solution) -> F
     parameters = np.hstack([place, track.data, np.tile(scales.x, (len(x), 1))])
     inputs = {"x0": x[:, 0] / scales.x, "z0": z[:, 0].copy(), "p": parameters}
     exact = np.full(x[:, 1:].shape, np.nan)
+    buffer: Any
     buffer, evaluate = flow.buffer()
     with Quiet():
         for element, result in enumerate(exact):
@@ -53,7 +55,7 @@ def _errors(transcription: Transcription, track: Track, solution: Solution) -> F
     if solution.converged:
         effect = (costates(solution.row_prices[track.defects]) * wrong[:, -1]).sum(axis=1)
         errors = np.maximum(errors, _WEIGHT * np.abs(effect) / scales.cost)
-    return np.nan_to_num(errors, nan=1.0)
+    return np.asarray(np.nan_to_num(errors, nan=1.0))
 
 
 def finer_elements(estimate: Estimate, errors: list[Floats], tolerance: float) -> Estimate:
@@ -173,7 +175,10 @@ def crossed(problem: Problem, plan: Plan) -> Plan | None:
             slope = np.zeros(len(decisions))
             slopes = item.timing.jacobian(decisions, problem.scenarios[scenario].sample)
             slope[item.timing.jacobian_at[1]] = slopes.full().ravel()
-            decisions = decisions + (target - mover.time) * slope / max(slope @ slope, 1e-300)
-            decisions = np.clip(decisions, *np.transpose([d[1:3] for d in problem.decisions]))
+            decisions = decisions + (target - mover.time) * slope / max(
+                float(slope @ slope), 1e-300
+            )
+            lower, upper = np.transpose([(d.lower, d.upper) for d in problem.decisions])
+            decisions = np.clip(decisions, lower, upper)
         changed, index = True, index + 1
     return Plan(tuple(courses), decisions, plan.final_time) if changed else None

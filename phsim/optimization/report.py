@@ -95,7 +95,7 @@ def draw(best: Optimum, quantities: Sequence[Any]) -> Figure:
         )
         panels.append(Panel(heading(control.name, control.unit), [curve], limits))
 
-    active = [problem.limits[hold.index] for hold in best._holds if hold.index is not None]
+    active = [problem.limits[hold.limit] for hold in best._holds if hold.limit is not None]
     shown = {model.label(quantity): quantity for quantity in quantities}
     if not quantities:
         room = max(_MOST_PANELS - len(panels) - len(active), 2)

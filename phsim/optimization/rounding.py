@@ -53,8 +53,8 @@ class Rounded:
             ca.OP_FMAX: lambda a, b: self._extreme(a, b, 1.0),
             ca.OP_FMIN: lambda a, b: self._extreme(a, b, -1.0),
             ca.OP_FABS: lambda a: self._extreme(a, -a, 1.0),
-            ca.OP_FLOOR: lambda a: self._stair(ca.floor(a)),
-            ca.OP_CEIL: lambda a: self._stair(ca.ceil(a)),
+            ca.OP_FLOOR: lambda a: self._stair(ca.SX(ca.floor(a))),
+            ca.OP_CEIL: lambda a: self._stair(ca.SX(ca.ceil(a))),
             ca.OP_FMOD: lambda a, b: self._rest(a, b, ca.sign(a / b) * ca.floor(ca.fabs(a / b))),
             ca.OP_REMAINDER: lambda a, b: self._rest(a, b, ca.floor(a / b + 0.5)),
             ca.OP_NOT: lambda a: (

@@ -15,6 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from phsim.core.errors import SolveError
+from phsim.optimization.attempt import TETHER, Attempt
 from phsim.optimization.clock import Clock
 from phsim.optimization.floors import natural_ranges
 from phsim.optimization.guess import Trial
@@ -25,7 +26,7 @@ from phsim.optimization.refinement import crossed, finer_controls, sharper_switc
 from phsim.optimization.replay import violation
 from phsim.optimization.scaling import Scaler
 from phsim.optimization.settings import Settings
-from phsim.optimization.solving import TETHER, Attempt, solve_finely, solve_quickly, solve_roughly
+from phsim.optimization.solving import solve_finely, solve_quickly, solve_roughly
 
 FEASIBLE = 1e-6
 """The relative violation below which a plan counts as keeping its limits."""
@@ -64,10 +65,15 @@ class Search:
         self.problem, self.tolerance, self.clock = problem, tolerance, clock
         self.trials = list(trials)
         self.scaler = Scaler(problem, trials)
-        self.ranges = natural_ranges(problem, [trial.estimate for trial in trials])
+        self.set_floors(room=bool(self.scaler.scales(trials[0].estimate).kinks.any()))
         self.best: Attempt | None = None
         self.elastic = False
         self._accuracy = min(max(tolerance, 1e-7), 1e-3)
+
+    def set_floors(self, *, room: bool) -> None:
+        """Keep the states that cannot be negative at zero or, with `room`, a little below it."""
+        estimates = [trial.estimate for trial in self.trials]
+        self.ranges = natural_ranges(self.problem, estimates, room=room)
 
     @property
     def _wanted(self) -> float:
@@ -109,6 +115,7 @@ class Search:
             tether=0.0, keep_jumps=False, stretch=False
         )
         best = attempt = solve_roughly(problem, start, settings, clock, variant)
+        tether = 0.0
         for count in range(_STRETCHES):
             self._remember(attempt)
             if not attempt.sound or (count > 1 and not best.promising):
@@ -119,6 +126,7 @@ class Search:
             plan = crossed(problem, estimate.plan) or self._sharpened(attempt)
             estimate = estimate._replace(plan=plan or estimate.plan)
             settings = self._settings(estimate, _ROUNDING, 1e-4, penalty)
+            settings = settings._replace(tether=max(settings.tether, tether))
             after = solve_quickly(problem, estimate, settings, clock, variant)
             settled = after.solution.converged and after.gain_over(attempt) < max(
                 self.tolerance, 1e-3
@@ -126,6 +134,9 @@ class Search:
             hopeless = after.hopeless and attempt.hopeless
             attempt = after
             best = after if after.sound and after.beats(best, 1e-4) else best
+            if best.promising and not (after.sound and after.beats(best, 1e-2)):
+                # The solver went astray: go back, and take shorter steps.
+                attempt, tether, settled = best, max(10 * tether, TETHER), False
             if settled or hopeless or clock.is_late:
                 break
         self._remember(best)
@@ -249,7 +260,7 @@ class Search:
         known = np.isfinite(peaks) & np.isfinite(predicted)
         over = np.subtract(peaks, predicted, out=np.zeros(peaks.shape), where=known)
         equal = np.array([limit.side == 0 for limit in self.problem.limits], dtype=bool)
-        return np.where(equal, over, over.clip(0))
+        return np.asarray(np.where(equal, over, over.clip(0)))
 
     def _recheck_floors(self, attempt: Attempt) -> None:
         """Correct the floors that were assumed, if they let the solver astray or hold it back."""
@@ -266,9 +277,8 @@ class Search:
         )
         if (assumed[: len(scales.x)] & (pressure * scales.x > 1e-3 * scales.cost)).any():
             floors = natural_ranges(self.problem, [attempt.estimate])[0]
-            declared = self.problem.plant.ranges[0]
-            passes = (floors == declared) & np.isfinite(self.ranges[0])
-            self.ranges = np.array([np.where(passes, declared, self.ranges[0]), self.ranges[1]])
+            passes = np.isinf(floors)
+            self.ranges = np.array([np.where(passes, floors, self.ranges[0]), self.ranges[1]])
 
     def _remember(self, attempt: Attempt) -> None:
         if self.scaler.runs_away(attempt.estimate):

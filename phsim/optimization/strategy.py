@@ -12,6 +12,7 @@ import numpy as np
 
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
 from phsim.core.schedule import Profile
+from phsim.optimization.attempt import Attempt
 from phsim.optimization.clock import Clock, OutOfTime
 from phsim.optimization.guess import Trial, first_trials, random_plan, simple_plan, try_plan
 from phsim.optimization.infeasibility import check_start, clash
@@ -20,7 +21,6 @@ from phsim.optimization.pieces import coarsened, relaxed
 from phsim.optimization.plan import Estimate, Plan
 from phsim.optimization.problem import Problem
 from phsim.optimization.search import COARSE, Search
-from phsim.optimization.solving import Attempt
 from phsim.simulation.parallel import run_all
 
 _USUAL_STARTS = 3
@@ -84,10 +84,12 @@ def _keeps_limits(search: Search, attempt: Attempt) -> bool:
 def _pursue(search: Search, trials: list[Trial], options: Options) -> Outcome:
     problem = search.problem
     starts = _varied([trial.estimate for trial in trials])
-    sketch = _explore(search, [*_guided(search, trials, options), *starts], options)
+    guided = _guided(search, trials, options)
+    sketch = _explore(search, [*guided, *starts], options, least=max(len(guided), 1))
     if sketch.promising and (outcome := _finish(search, sketch)):
         return outcome
 
+    search.set_floors(room=True)
     nearest = _least_violation(search, [sketch.estimate] * sketch.solution.converged + starts)
     caveat = None
     if not nearest.usable and (left := _lift_floors(search, trials[0])):
@@ -138,11 +140,11 @@ def _finish(search: Search, sketch: Attempt) -> Outcome | None:
     )
 
 
-def _explore(search: Search, starts: list[Estimate], options: Options) -> Attempt:
+def _explore(search: Search, starts: list[Estimate], options: Options, least: int = 1) -> Attempt:
     """Sketch from several starts, since fed-batch problems have local optima."""
     if options.starts is not None and options.starts > 1:
         starts = [*_multistart(search, starts, options), *starts]
-    most = 1 if options.starts or search.tolerance >= COARSE else _USUAL_STARTS
+    most = least if options.starts or search.tolerance >= COARSE else _USUAL_STARTS
     best = None
     for count, start in enumerate(starts[:_USUAL_STARTS]):
         attempt = search.sketch(start, count)

@@ -76,7 +76,8 @@ class Transcription:
         self.choices = Choices(program, problem, self.mesh, estimate.plan, settings)
         self._widths = settings.rounding * scales.kinks
         room = _ROOM * np.concatenate([scales.x, scales.z]) * [[-1.0], [1.0]]
-        self._x_range, self._z_range = np.hsplit(settings.ranges + room, [len(scales.x)])
+        x_range, z_range = np.hsplit(settings.ranges + room, [len(scales.x)])
+        self._x_range, self._z_range = (x_range[0], x_range[1]), (z_range[0], z_range[1])
         self._sides = np.array([limit.side for limit in problem.limits], dtype=float)
         self.slacks = np.zeros((2, 0), dtype=np.intp)
         self._worst = None
