@@ -14,6 +14,9 @@ from phsim.core.errors import ModelError, SolveError, listing, suggestion
 from phsim.core.symbols import number
 from phsim.simulation.formula import Array
 
+# The work grows as the fifth power of this, and placed poles grow ever more sensitive.
+MAX_PLACED = 60
+
 
 def read_poles(given: Any, count: int, what: str) -> Any:
     """Return `count` stable poles; one real number stands for all of them."""
@@ -89,6 +92,8 @@ def placed_gain(a: Array, b: Array, poles: Any) -> Array:
     from scipy.linalg import matrix_balance
     from scipy.signal import place_poles
 
+    if len(a) > MAX_PLACED:
+        raise ModelError(f"Pole placement takes up to {MAX_PLACED} states, not {len(a)}. Use lqr.")
     speed = np.abs(poles).max()
     scales = matrix_balance(a, permute=False, separate=True)[1][0]
     a, b, poles = a / scales[:, None] * scales / speed, b / scales[:, None], poles / speed
@@ -96,7 +101,7 @@ def placed_gain(a: Array, b: Array, poles: Any) -> Array:
     b = b / strengths
     try:
         with warnings.catch_warnings(action="ignore"):  # it may stop short of the most robust gain
-            gain = place_poles(a, b, poles).gain_matrix
+            gain = place_poles(a, b, poles, maxiter=30 if len(a) <= 15 else 2).gain_matrix
     except (ValueError, np.linalg.LinAlgError):
         gain = np.zeros(b.T.shape)
     # That method cannot repeat a pole more often than there are inputs.

@@ -149,3 +149,10 @@ def test_the_loss_of_biomass_that_each_loop_survives(design, options, edge):
     controller = fermenter(design, **options)
     assert recovery(controller, 100, 0.99 * edge)["tank.c.X"] == near(4.890669)
     assert recovery(controller, 100, 1.01 * edge)["tank.c.X"] < 1e-3
+
+
+@pytest.mark.parametrize(("cells", "message"), [(25, "[Uu]se lqr"), (31, "up to 60 states")])
+def test_too_many_poles_for_the_inputs_are_refused(cells, message):
+    plant = catalogue("counterflow-exchanger", cells=cells)
+    with pytest.raises(ph.PhsimError, match=message):
+        control.place(plant, ph.steady_state(plant), poles=-np.linspace(1, 2, 2 * cells))
