@@ -96,6 +96,9 @@ def without_jumps(vector: ca.SX) -> ca.SX:
     The result serves for tests of linearity only.
     """
 
+    if vector.is_smooth():
+        return vector
+
     def bend(*arguments: ca.SX) -> ca.SX:
         return ca.sin(arguments[0]) + ca.cos(arguments[-1])
 

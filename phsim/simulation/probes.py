@@ -47,7 +47,12 @@ def first_suspect(
         dips = (shape.left < 0) & (shape.right > 0) & (lowest < -atol * smallest_scale) & ~crossed
         if trace.areas is not None:
             means = np.diff(trace.areas, axis=0, prepend=0.0) / widths
-            dips |= _unresolved(shape, means, 100 * atol * (1 + 1 / widths))
+            unresolved = _unresolved(shape, means, 100 * atol * (1 + 1 / widths))
+            if unresolved.sum() > 1:
+                # Within a fast oscillation, an interval or two may look resolved by chance.
+                unresolved[:-2] |= unresolved[1:-1] | unresolved[2:]
+                unresolved[:-1] |= unresolved[1:]
+            dips |= unresolved
         # A margin that rests on zero rings the alarm with its round-off, which no zoom confirms.
         if (np.maximum(np.abs(shape.start), np.abs(shape.end)) <= 10 * atol).any():
             rung[:] = False

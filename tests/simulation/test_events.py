@@ -221,11 +221,13 @@ def test_thousands_of_events_are_not_chattering():
     assert ph.simulate(m.compile(), [0, 25.005]).final["count"] == 2500
 
 
-@pytest.mark.parametrize("speed", [3.2 * math.pi, 37.4678, 12.8 * math.pi])
-def test_an_oscillation_in_step_with_the_search_still_fires(speed):
+@pytest.mark.parametrize(
+    ("speed", "lag"), [(3.2 * math.pi, 1), (37.4678, 1), (12.8 * math.pi, 1), (49.0393, math.pi)]
+)
+def test_an_oscillation_in_step_with_the_search_still_fires(speed, lag):
     m = ramp()
-    m.event(when=ph.sin(speed * m.x - 1) > 0.9999)
-    crests = (1 + math.asin(0.9999) + 2 * math.pi * np.arange(100)) / speed
+    m.event(when=ph.sin(speed * m.x - lag) > 0.9999)
+    crests = (lag + math.asin(0.9999) + 2 * math.pi * np.arange(100)) / speed
     assert times_of(ph.simulate(m.compile(), [0, 10])) == approx(crests[crests < 10], abs=1e-6)
 
 
