@@ -82,7 +82,9 @@ def io_linearization(
     draft = Draft(model, "Input-output linearisation", at, measured=measured)
     chosen = _inputs(draft, inputs)
     targets = read_targets(draft, outputs)
-    system = control_system(model, at, None, chosen, outputs=[y for y, _ in targets])
+    system = control_system(
+        model, at=at, states=None, inputs=chosen, outputs=[y for y, _ in targets]
+    )
     return _linearizing(draft, system, targets, poles, check)
 
 
@@ -110,7 +112,9 @@ def exact_linearization(
         As for `io_linearization`.
     """
     draft = Draft(model, "Exact linearisation", at, measured=measured)
-    system = control_system(model, at, states, _inputs(draft, inputs), outputs=as_list(outputs))
+    system = control_system(
+        model, at=at, states=states, inputs=_inputs(draft, inputs), outputs=as_list(outputs)
+    )
     targets = read_targets(draft, [_flat_output(draft, system)] if outputs is None else outputs)
     degree = sum(len(_derivatives(draft, system, output)) - 1 for output, _ in targets)
     if degree != len(system.states):

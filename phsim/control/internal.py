@@ -42,7 +42,7 @@ def check_internal_dynamics(
             f"The set-point of {labels} lies beyond a singular point of the law, seen from the "
             "design point. Give at= a point on its side."
         )
-    linear = linearize(model, rest, None, inputs, outputs, warn=False)
+    linear = linearize(model, at=rest, states=None, inputs=inputs, outputs=outputs, warn=False)
     zeros, level = linear.zeros, 1e-6 * np.abs(linear.poles).max(initial=0.0)
     if len(unstable := zeros[zeros.real > level]):
         raise ModelError(

@@ -127,7 +127,9 @@ class _Design:
         if integral and not self._targets:
             raise ModelError("integral=True needs outputs=, whose errors are integrated.")
         tracked = [output for output, _ in self._targets]
-        self.linear = linear = linearize(model, at, states, chosen, tracked or None)
+        self.linear = linear = linearize(
+            model, at=at, states=states, inputs=chosen, outputs=tracked or None
+        )
         self._states = list(linear.states) if states is None else as_list(states)
         if not 0 < len(linear.A) <= MAX_STATES:
             raise ModelError(

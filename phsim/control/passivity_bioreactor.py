@@ -131,7 +131,9 @@ def _warn_washout(draft: Draft, reactor: Chemostat, fix: dict[str, float], dilut
         if place in reactor.ratios:
             continue
         try:
-            without = steady_state(draft.model, draft.point | {name: 0.0}, fix, [reactor.input])
+            without = steady_state(
+                draft.model, values=draft.point | {name: 0.0}, fix=fix, free=[reactor.input]
+            )
         except SolveError:
             continue
         if (growth := without[reactor.system.in_model(rate)]) < dilution * (1 - 1e-6):

@@ -110,7 +110,9 @@ class Chemostat:
         reason = f"'{model.name}' has no input."
         for name in options:
             try:
-                self.system = control_system(model, draft.point, self.names, [name])
+                self.system = control_system(
+                    model, at=draft.point, states=self.names, inputs=[name]
+                )
                 slopes = self._sampled(ca.jacobian(self.system.g, self.system.x))
             except ModelError as error:
                 reason = f"its concentrations are not a system of their own. {error}"

@@ -63,7 +63,7 @@ def target_case(model: Model, title: str, target: Any, values: Any, inputs: Any)
         return case_at(model, merged(target, values), title)
     if target and len(target) == len(free):
         try:
-            return case_at(model, steady_state(model, values, fix=target, free=free), title)
+            return case_at(model, steady_state(model, values=values, fix=target, free=free), title)
         except SolveError as error:
             raise ModelError(f"{title}: the target is unreachable. {error}") from None
     return case_at(model, merged(values, target), title)
@@ -90,7 +90,7 @@ class Design:
             inputs = [self.draft.input_name(name) for name in listed(inputs, "inputs")]
         if states is None:
             states = _all_states(case, input_keys(case, inputs))
-        system = self.system = control_system(self.model, point, states, inputs)
+        system = self.system = control_system(self.model, at=point, states=states, inputs=inputs)
         self.x, self.g, self.drift = system.x, system.g, system.drift
         self._symbols = [system.x, system.p, system.t]
         self._constants = [*system.p0, case.point[0]]

@@ -29,7 +29,7 @@ _MOST_SOLVED = 40
 def _own_structure(design: Design) -> tuple[ca.SX, ca.SX]:
     """Return the plant's J and R at the target, in the design's coordinates."""
     case = design.case
-    form = port_hamiltonian(design.model, "general").at(Point(case.dynamics, case.point))
+    form = port_hamiltonian(design.model, form="general").at(Point(case.dynamics, case.point))
     coordinates = reduced(case, [design.system.in_model(x) for x in entries(design.x)])
     change = state_slopes(case.dynamics, Formula(coordinates, case.dynamics.vector), case.point)
     own = (ca.sparsify(ca.DM(change @ matrix @ change.T)) for matrix in (form.J, form.R))
@@ -180,7 +180,7 @@ def ida_pbc(
         raise ModelError("mass_action=True needs form='reaction'.")
     case = target_case(model, title, target, values, inputs)
     if form == "irreversible":
-        port_hamiltonian(model, form)
+        port_hamiltonian(model, form=form)
     elif form != "general":
         species = Network(case, f"The {form} form").species
         states = (

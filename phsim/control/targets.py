@@ -59,7 +59,7 @@ def resting_point(
     shown = ", ".join(f"{label} = {value:g}" for label, value in wanted.items())
     refusal = f"The set-point {shown} is unreachable with {listing(inputs)}."
     try:
-        rest = steady_state(model, draft.point, fix=fix, free=list(inputs), time=0.0)
+        rest = steady_state(model, values=draft.point, fix=fix, free=list(inputs), time=0.0)
     except SolveError as error:
         raise ModelError(f"{refusal} {error}{advice}") from None
     for name, pair in (ranges or {}).items():

@@ -41,7 +41,7 @@ def cellulose_at(feed):
     """Return the steady concentrations with 0.5 of enzyme and 0.35 of inert material."""
     start = dict(zip(SPECIES, (0.5, 1.0, 0.0, 0.35, 0.0, 1.0, 0.0), strict=True))
     values = {f"tank.c.{name}": c for name, c in start.items()} | {"Sc_in": feed}
-    return concentrations(ph.steady_state(catalogue("cellulose"), values))
+    return concentrations(ph.steady_state(catalogue("cellulose"), values=values))
 
 
 def actuated(name, fluxes):

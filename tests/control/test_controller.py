@@ -123,8 +123,8 @@ def test_a_stepped_fed_batch_law_takes_its_start_from_the_first_measurement():
 
 def test_the_closed_loop_serves_other_tasks():
     loop = pi().close(lag())
-    assert ph.steady_state(loop, {"d": 3})["u"] == near(-2)
-    assert np.poly(ph.linearize(loop, ph.steady_state(loop)).A) == near([1, 3, 3])
+    assert ph.steady_state(loop, values={"d": 3})["u"] == near(-2)
+    assert np.poly(ph.linearize(loop, at=ph.steady_state(loop)).A) == near([1, 3, 3])
     best = ph.optimize(
         loop, minimize="(y - 4)^2", parameters={"controller.r": (0, 9)}, final_time=20
     )

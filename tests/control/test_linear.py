@@ -59,7 +59,7 @@ def test_the_closed_loop_of_an_inverted_pendulum_has_the_poles_asked_for(poles):
     controller = control.place(pendulum(), UPRIGHT, poles=poles)
     _, damping, stiffness = np.poly(poles)
     assert controller.gain[0] == near([stiffness + 9, damping - 0.5])
-    loop = ph.linearize(controller.close(pendulum()), UPRIGHT)
+    loop = ph.linearize(controller.close(pendulum()), at=UPRIGHT)
     assert np.poly(loop.A) == near(np.poly(poles))
 
 
@@ -67,7 +67,7 @@ def test_poles_may_repeat_more_often_than_there_are_inputs():
     plant = catalogue("van-der-vusse")
     states = ["tank.c.A", "tank.c.B", "tank.temperature"]
     at = ph.steady_state(plant)
-    linear = ph.linearize(plant, at, states)
+    linear = ph.linearize(plant, at=at, states=states)
     gain = control.place(plant, at, states=states, poles=-60).gain
     assert np.poly(linear.A - linear.B @ gain) == near(np.poly([-60] * 3))
 
