@@ -83,8 +83,10 @@ def _unresolved(shape: _Intervals, means: Array, noise: Array) -> Array:
     off_line = means - (start + end) / 2
     off_cubic = off_line - (left - right) / 12
     wrong_mean = np.minimum(np.abs(off_line), np.abs(off_cubic)) > 0.1 * size + noise
-    wrong_change = np.abs(end - start - (left + right) / 2) > size + noise
-    return np.asarray(wrong_mean | wrong_change)
+    # The slopes of a stiff model are noisy, so only a gross mismatch counts.
+    off_change = end - start - (left + right) / 2
+    wrong_slopes = np.maximum(np.abs(off_change), 4 * np.abs(off_cubic)) > size + noise
+    return np.asarray(wrong_mean | wrong_slopes)
 
 
 def _is_plain(shape: _Intervals) -> bool:
