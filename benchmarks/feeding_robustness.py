@@ -17,7 +17,7 @@ from benchmarks.measuring import cpu_time
 from phsim.models import entry
 
 UNITS = {"h, L": (1, 1), "s, mL": (3600, 1000), "d, m3": (1 / 24, 1e-3)}
-RIVAL_STARTS = 5
+RIVAL_STARTS = 4
 
 
 class Here:
