@@ -40,6 +40,7 @@ def mpc(
     fallback: str | Mapping[str, float] = "plan",
     max_iterations: int = 100,
     values: Any = None,
+    check: bool = True,
 ) -> Controller:
     """Return the controller that minimises the weighted squared errors and moves ahead.
 
@@ -71,6 +72,9 @@ def mpc(
         Of each of a sample's two attempts, the warm and the cold.
     values
         The nominal values. Schedules among them are foreseen.
+    check
+        Whether to refuse set-points at which the model cannot rest. If not, the controller comes
+        as near as it can.
     """
     draft = Draft(model, "Tracking MPC", values)
     if not isinstance(setpoints, Mapping) or not setpoints:
@@ -118,15 +122,16 @@ def mpc(
     quantities = [*outputs.values(), *(limit.expression for limit in limits)]
     if idle := goal.idle():
         raise ModelError(f"{listing(idle)} cannot affect {listing(list(outputs), last='or')}.")
-    _warn_if_unreachable(draft, list(zip(outputs.values(), references, strict=True)), levers)
+    if check:
+        _refuse_unreachable(draft, list(zip(outputs.values(), references, strict=True)), levers)
     options = {"measured": measured, "adapt": adapt, "noise": noise, "fallback": fallback}
     return finish_predictive(draft, goal, levers, quantities, period, options)
 
 
-def _warn_if_unreachable(
+def _refuse_unreachable(
     draft: Draft, targets: list[tuple[Any, Any]], controls: Mapping[str, Control]
 ) -> None:
-    """Warn of constant set-points, one for each control, at which the model cannot rest."""
+    """Refuse constant set-points, one for each control, at which the model cannot rest."""
     names = list(controls)
     constant = all(setpoint.is_symbolic() for _, setpoint in targets)
     if len(targets) != len(names) or not constant or filling_volumes(draft, names):
@@ -134,9 +139,7 @@ def _warn_if_unreachable(
     try:
         resting_point(draft, targets, names, ranges={k: (c.lo, c.hi) for k, c in controls.items()})
     except ModelError as error:
-        warnings.warn(
-            f"{error} The controller comes as near as it can.", PhsimWarning, stacklevel=3
-        )
+        raise ModelError(f"{error} With check=False, mpc comes as near as it can.") from None
 
 
 def _declare(draft: Draft, kind: str, given: Any, defaults: dict[str, float]) -> list[float]:

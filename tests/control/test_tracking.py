@@ -49,6 +49,13 @@ def test_hard_limits_and_ramps_hold():
     assert ph.simulate(controller.close(lag(), limits=(0, 0.5)), 3)["u"].max() == near(0.5)
 
 
+def test_an_unreachable_set_point_is_refused_unless_the_nearest_will_do():
+    with pytest.raises(ph.ModelError, match="unreachable.*check=False"):
+        on_lag(3.0, controls={"u": (0, 2)})
+    loop = on_lag(3.0, controls={"u": (0, 2)}, check=False).close(lag())
+    assert ph.simulate(loop, [0, 2])["u"] == near([2, 2], 1e-5)
+
+
 def test_a_soft_limit_holds_where_it_can_and_is_reported_where_it_cannot():
     loop = on_lag(path={"y": (None, 0.8)}, controls={"u": (0, 5)}).close(lag())
     run = ph.simulate(loop, 3)
