@@ -13,9 +13,10 @@ from phsim.simulation.agenda import Agenda
 from phsim.simulation.case import Case
 from phsim.simulation.chatter import Chatter
 from phsim.simulation.failure import broken_requirement
+from phsim.simulation.foresight import foresee
 from phsim.simulation.formula import Array
 from phsim.simulation.integrator import Accuracy
-from phsim.simulation.recorder import Instant, Recorder
+from phsim.simulation.recorder import Instant, Recorder, Rows
 from phsim.simulation.state import State
 from phsim.simulation.stepping import Stepper
 
@@ -53,11 +54,12 @@ class Engine:
     def run(self) -> None:
         """Run to the last output time, or to an event that stops the run."""
         state, stepper = self.state, self.stepper
+        horizon = self._end - state.time
         self._instant(None, 0.0)
         while state.time < self._end and not self.agenda.stopped:
             began = state.time
             stop = min(self._end, self.agenda.next_time, *self._breaks[-1:])
-            stop, timed = stepper.foresee(max(stop, began))
+            stop, timed = foresee(state, max(stop, began), stepper.resolution(stop), horizon)
             watched = stepper.advance(stop) if stop > began else None
             # A zero that is within the solver's error of an output time belongs to that time.
             slack = 5 * self._rtol * (state.time - began)
@@ -84,8 +86,25 @@ class Engine:
             self.stepper.record_present(same)
             return
 
-        before, old_modes, fired = state.own.copy(), state.modes.copy(), len(agenda.firings)
-        self._tangents_before = state.own_tangents.copy()
+        before = Rows(state.dynamics, state.own[None].copy(), state.own_tangents[None].copy())
+        old_modes, fired = state.modes.copy(), len(agenda.firings)
+        self._apply_changes(margin, old_modes, breaking=breaking)
+        has_fired = len(agenda.firings) > fired
+        switched = [k for k in kernel.acting_modes if state.modes[k] != old_modes[k]]
+        if changed := has_fired or breaking or bool(switched):
+            self.recorder.instants.append(
+                Instant(now, state.dynamics, before.points[0], state.own.copy(), has_fired)
+            )
+            self._check_chatter(switched if margin is not None else [])
+        state.choose_states()
+        if changed:
+            strict = any(kernel.switches.margins[k].strict for k in kernel.timed if k == margin)
+            self._record_change(before if strict else None, max(slack, same))
+        else:
+            self.stepper.record_present(same)
+
+    def _apply_changes(self, margin: int | None, old_modes: Array, *, breaking: bool) -> None:
+        state, agenda, kernel = self.state, self.agenda, self.state.kernel
         crossing = np.zeros(len(state.tangents))
         for crossing in state.crossings():
             agenda.notice(crossing)
@@ -103,35 +122,22 @@ class Engine:
         if (error := broken_requirement(kernel, state.point)) is not None:
             raise error
 
-        has_fired = len(agenda.firings) > fired
-        switched = [k for k in kernel.acting_modes if state.modes[k] != old_modes[k]]
-        if changed := has_fired or breaking or bool(switched):
-            self.recorder.instants.append(
-                Instant(now, state.dynamics, before, state.own.copy(), has_fired)
-            )
-            self._check_chatter(switched if margin is not None else [])
-        state.choose_states()
-        if not changed:
-            self.stepper.record_present(same)
-            return
-        if not (
-            margin in kernel.timed and margin is not None and kernel.switches.margins[margin].strict
-        ):
-            self.recorder.retract(now - max(slack, same))
-        elif len(self.recorder.due(math.nextafter(now, -math.inf))):
-            # `time > 4` turns true just after 4, so the row at 4 shows what was before.
-            self._record_before(before)
-        self.stepper.record_present(max(slack, same))
-        if self.recorder.at_instants and self.recorder.last_time < now - max(slack, same):
-            self.finish()
+    def _record_change(self, earlier: Rows | None, slack: float) -> None:
+        """Give the rows within `slack` of now the new values, or those before now `earlier`'s.
 
-    def _record_before(self, before: Array) -> None:
-        state = self.state
-        rows = self.recorder.due(math.nextafter(state.time, -math.inf))
-        points = np.repeat(before[None], len(rows), axis=0)
-        points[:, 0] = rows
-        tangents = np.repeat(self._tangents_before[None], len(rows), axis=0)
-        self.recorder.add(self.recorder.instants[-1].dynamics, points, tangents)
+        ``time > 4`` turns true just after 4, so the row at 4 shows what was before.
+        """
+        recorder, now = self.recorder, self.state.time
+        if earlier is None:
+            recorder.retract(now - slack)
+        else:
+            times = recorder.due(math.nextafter(now, -math.inf))
+            points, tangents = (np.repeat(rows, len(times), axis=0) for rows in earlier[1:])
+            points[:, 0] = times
+            recorder.add(earlier.dynamics, points, tangents)
+        self.stepper.record_present(slack)
+        if recorder.at_instants and recorder.last_time < now - slack:
+            self.finish()
 
     def _update_inputs(self) -> None:
         state = self.state

@@ -59,42 +59,6 @@ class Stepper:
             self._scales[id(state.dynamics)] = magnitudes(state.dynamics).at_start(state.own)
         return self._scales[id(state.dynamics)]
 
-    def foresee(self, stop: float) -> tuple[float, int | None]:
-        """Return the first time up to `stop` at which a timed margin is crossed, and which."""
-        state = self._state
-        kernel = state.kernel
-        if not kernel.timed:
-            return stop, None
-        pace = np.zeros((1, len(state.point)))
-        pace[0, 0], pace[0, kernel.inputs] = 1.0, state.point[kernel.slopes]
-        if kernel.drifts:
-            pace[0] = state.rates()
-        values = kernel.margins(state.point)[kernel.timed].tolist()
-        slopes = kernel.margins.tangents(state.point, pace)[0, kernel.timed].tolist()
-        waits = [
-            v / -s if s < 0 and v >= 0 else math.inf for v, s in zip(values, slopes, strict=True)
-        ]
-        wait = min(w for w in (*waits, math.inf) if not math.isnan(w))
-        if state.time + wait > stop + self.resolution(stop):
-            return stop, None
-        margin = kernel.timed[waits.index(wait)]
-
-        def crossed(time: float) -> bool:
-            return bool(kernel.crossed(kernel.carried(state.point, np.array([time]))[0])[margin])
-
-        # Find the first floating-point time on the far side, so that `time >= 10` stops at 10.
-        early = late = state.time + wait
-        step = resolution = max(math.ulp(late), 1e-19 * self._horizon)
-        while not crossed(late):
-            early, late, step = late, late + step, 2 * step
-            if late > stop:
-                return (stop, margin) if crossed(stop) else (stop, None)
-        while early > state.time and crossed(early):
-            early, late, step = max(early - step, state.time), early, 2 * step
-        while late - early > resolution and early < (middle := (early + late) / 2) < late:
-            early, late = (early, middle) if crossed(middle) else (middle, late)
-        return (late, margin) if late <= stop else (stop, None)
-
     def advance(self, stop: float) -> int | None:
         """Go to `stop` and return None, or go just past a watched margin and return its index."""
         state, accuracy = self._state, self._accuracy
