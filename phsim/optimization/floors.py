@@ -27,7 +27,7 @@ def natural_ranges(
     """Return the declared ranges, with a floor for each state that cannot fall below zero.
 
     That is a state which no estimate took lower, and whose rate at zero is never negative at
-    states and controls drawn from well beyond the estimates. With `room`, the floors lie below zero.
+    states and controls drawn from well beyond the estimates. With `room`, floors lie below zero.
     """
     plant, along = problem.plant, problem.along(estimates)
     ranges = plant.ranges.copy()

@@ -64,7 +64,7 @@ class Block:
         outputs = ca.densify(outputs)
         weights = type(variables).sym("weights", outputs.numel())
         jacobian = ca.jacobian(outputs, variables)
-        hessian = ca.triu(ca.hessian(ca.dot(weights, outputs), variables)[0])
+        hessian: Any = ca.triu(ca.hessian(ca.dot(weights, outputs), variables)[0])
         options = {"cse": isinstance(variables, ca.SX)}
         self.value = ca.Function("value", [variables, data], [outputs], options)
         self.jacobian = ca.Function("jacobian", [variables, data], [_nonzeros(jacobian)], options)
@@ -337,7 +337,7 @@ class _Sum:
         if wanted.any():
             at, rows, columns, factors = (array[wanted] for array in arrays)
             self._entries.add(at + self._length, rows, columns, factors)
-            self._sources.append(ca.vec(source))
+            self._sources.append(ca.vec(ca.densify(source)))
             self._length += source.numel()
 
     def total(self, height: int, width: int) -> ca.MX:

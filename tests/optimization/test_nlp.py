@@ -56,3 +56,12 @@ def test_an_element_is_of_fifth_order():
         return abs(float(states[-1]) - np.exp(-length))
 
     assert np.log2(error(0.1) / error(0.05)) == pytest.approx(6, abs=0.1)  # one step's error
+
+
+def test_a_block_may_have_no_derivatives():
+    v = ca.SX.sym("v")
+    program = Program()
+    x = program.variables([0.0, 0.0])
+    program.add_block(Block(v, ca.SX(0, 1), ca.SX(1, 1)), x[:, None], 0.0, OBJECTIVE)
+    program.add_block(Block(v, ca.SX(0, 1), (v - 1) ** 2), x[:, None], 0.0, OBJECTIVE)
+    assert program.solver().solve({}).values == pytest.approx([1, 1])
