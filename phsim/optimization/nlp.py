@@ -295,7 +295,8 @@ class Solver:
             add_slopes(slopes, _positions(rows[:, i]), rows[:, i], places[:, j], factors[:, i])
             i, j = block.hessian_at
             if i.size:
-                weighted = prices[np.maximum(rows, 0).ravel().tolist()] * ca.DM(factors.ravel())
+                chosen = ca.vec(prices[np.maximum(rows, 0).ravel().tolist()])
+                weighted = chosen * ca.DM(factors.ravel())
                 curvature = block.hessian.map(copies)(*inputs, ca.reshape(weighted, -1, copies))
                 a, b = places[:, i], places[:, j]
                 # A variable that a block reads twice gets both halves of the mixed term.
