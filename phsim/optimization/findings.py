@@ -111,7 +111,7 @@ def arcs(attempt: Attempt, index: int) -> list[Arc]:
             kinds.append(("off", None))
         elif ends[:, piece].max() < control.lower + near:
             kinds.append(("lower", None))
-        elif ends[:, piece].min() > control.upper - near:
+        elif ends[:, piece].min() > control.upper - 10 * near:
             kinds.append(("upper", None))
         else:
             kind = "ramp" if ramping[piece] else "constraint" if limits[piece] else "singular"
@@ -143,7 +143,10 @@ def _touched(attempt: Attempt, course: Course) -> list[str | None]:
         # To reach a limit, as the volume does when the tank is full, is not yet to ride it.
         touches[1:] &= touches[:-1]
         touches[0] &= touches[1]
-    return [str(problem.path[int(np.argmax(row))]) if row.any() else None for row in touches]
+    # Of several limits that are touched, such as a full tank's volume, the dearest is being held.
+    prices = np.abs(attempt.limit_prices).sum(axis=0)[:-1, :count] * scales.limits[:count]
+    pressures = np.where(touches, np.add.reduceat(prices, first, axis=0), -1.0)
+    return [str(problem.path[int(np.argmax(row))]) if row.max() >= 0 else None for row in pressures]
 
 
 def _ramping(control: Lever, course: Course) -> np.ndarray:
