@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 from collections.abc import Collection
@@ -18,6 +19,8 @@ from phsim.sbml.content import Content, Event, Participant, Quantity
 from phsim.sbml.dependencies import Dependencies
 from phsim.sbml.formulas import Formula
 from phsim.sbml.symbols import Symbols
+
+_BEFORE_ALL = 1e300  # a priority
 
 
 class Builder:
@@ -112,7 +115,7 @@ class Builder:
             home.hold(name, "which a rule of the file gives.")
         else:
             home.hold(name, f"which the file holds fixed. Read it with release=['{name}'].")
-            if species.jumps:  # a state, so that events can set it by its concentration
+            if species.jumps and name not in symbols.discrete:
                 self.system.equation(der(amount), ZERO)
 
     def _growth(self, name: str) -> ca.SX:
@@ -128,26 +131,56 @@ class Builder:
 
     def _write_event(self, event: Event) -> None:
         symbols = self._symbols
-        self.system.event(
-            name=event.name,
+        values = {name: symbols.evaluate(formula) for name, formula in event.assignments.items()}
+        declare = functools.partial(
+            self.system.event,
             when=self._condition(event.trigger),
-            assign=dict(self._assignment(event, name) for name in event.assignments),
             delay=None if event.delay is None else symbols.evaluate(event.delay),
-            priority=None if event.priority is None else symbols.evaluate(event.priority),
             persistent=event.persistent,
             at_start=not event.initial_value,
-            evaluate="trigger" if event.values_from_trigger else "execution",
             settles=bool(symbols.fast_laws),
         )
+        early = event.values_from_trigger
+        waits = early and bool(event.delay or event.priority)
+        if waits and any(self._is_resized(name, event) for name in values):
+            # The values are those at the trigger, but the size is the one just before the event.
+            kept = {name: self.system.discrete(f"{event.name}: {name}", 0.0) for name in values}
+            declare(
+                name=f"{event.name}: values",
+                assign={kept[name]: value for name, value in values.items()},
+                priority=_BEFORE_ALL,
+                evaluate="trigger",
+            )
+            values, early, waits = kept, False, False
+        declare(
+            name=event.name,
+            assign=dict(self._assignment(event, *item, waits) for item in values.items()),
+            priority=None if event.priority is None else symbols.evaluate(event.priority),
+            evaluate="trigger" if early else "execution",
+        )
 
-    def _assignment(self, event: Event, name: str) -> tuple[ca.SX, ca.SX]:
-        symbols, target = self._symbols, self._quantities[name]
-        value = symbols.evaluate(event.assignments[name])
-        waits = event.values_from_trigger and (event.delay or event.priority)
-        at_once = not waits or target.compartment in event.assignments
-        if target.kind == "species" and not target.read_as_amount and at_once:
+    def _needs_size(self, name: str) -> bool:
+        """Tell whether an id is a concentration of which the amount is the state."""
+        target = self._quantities[name]
+        return target.kind == "species" and not (
+            target.read_as_amount or name in self._symbols.discrete
+        )
+
+    def _is_resized(self, name: str, event: Event) -> bool:
+        """Tell whether an event that assigns a concentration may change its compartment too."""
+        if not self._needs_size(name):
+            return False
+        home = self._quantities[self._quantities[name].compartment]
+        return home.name in event.assignments or (home.follows and len(event.assignments) > 1)
+
+    def _assignment(
+        self, event: Event, name: str, value: ca.SX, waits: bool
+    ) -> tuple[ca.SX, ca.SX]:
+        symbols = self._symbols
+        if self._needs_size(name) and not waits:
             # SBML applies a concentration to the size before the event, even if that changes too.
-            return symbols.pairs[name].amount, multiply(value, symbols.values[target.compartment])
+            size = symbols.values[self._quantities[name].compartment]
+            return symbols.pairs[name].amount, multiply(value, size)
         return symbols.value_of(name, f"The event '{event.name}'"), value
 
     def _keep_irregular_numbers(self) -> None:

@@ -105,6 +105,13 @@ class Content:
         ]
         for quantity in self.quantities.values():
             _check_sole_cause(quantity)
+            if quantity.factor:
+                self._check_factor(quantity)
+
+    def _check_factor(self, species: Quantity) -> None:
+        user = f"The conversion factor of '{species.name}'"
+        if not self._find(species.factor, user, "parameter").constant:
+            raise ModelError(f"{user}, '{species.factor}', must be constant.")
 
     def _add(self, quantity: Quantity) -> None:
         if self._level == 1:  # it has no constants; rules say what varies
@@ -170,6 +177,8 @@ class Content:
         ]
         for modifier in map(reaction.getModifier, range(reaction.getNumModifiers())):
             self._find(modifier.getSpecies(), f"The reaction '{name}'", "species")
+        if self._level > 1 and kinetics is not None and not kinetics.isSetMath():
+            kinetics = None  # as editors leave a reaction that has no law yet
         law = self.formulas.read(kinetics, f"The kinetic law of '{name}'")
         local = map(kinetics.getParameter, range(kinetics.getNumParameters())) if law else ()
         parameters = {item.getId(): self._stated(item) for item in local}
@@ -215,6 +224,8 @@ class Content:
         trigger = item.getTrigger()
         condition = read(trigger, f"The trigger of '{name}'")
         if condition is None:
+            if self.formulas.needs_math:
+                raise ModelError(f"The event '{name}' has no trigger.")
             return None
         event = Event(
             name,

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
 from phsim.compiler.matching import match
 from phsim.core.errors import ModelError, listing
 from phsim.sbml.content import Content, Quantity
-from phsim.sbml.formulas import in_order
+from phsim.sbml.formulas import Formula, in_order
 
 
 class Dependencies:
@@ -33,6 +33,8 @@ class Dependencies:
             self._definitions[reaction.name] = [n for n in names if n not in reaction.parameters]
         starts = {q.name: q.start.names for q in quantities if q.start} | self._definitions
         self.order = [name for name in in_order(starts) if name in self._definitions]
+        if content.formulas.takes_rates:
+            _refuse_circular_rates(content)
 
         dissolved = [q for q in quantities if q.kind == "species" and not q.read_as_amount]
         sizing = starts | {q.name: [q.compartment, *starts.get(q.name, ())] for q in dissolved}
@@ -69,6 +71,28 @@ class Dependencies:
             f"The algebraic rules on {listing(sorted(used))} overdetermine the model: each needs a "
             "variable of its own that is not constant and that no reaction or other rule changes."
         )
+
+
+def _refuse_circular_rates(content: Content) -> None:
+    """Refuse a rate of change that ``rateOf`` makes depend on itself."""
+
+    def read_by(formula: Formula, local: Collection[str] = ()) -> list[str]:
+        rates = (f"rateOf({name})" for name in formula.rates if name not in local)
+        return [*(name for name in formula.names if name not in local), *rates]
+
+    needs: dict[str, list[str]] = {}
+    for quantity in content.quantities.values():
+        if quantity.rule:
+            needs[quantity.name] = read_by(quantity.rule)
+        elif quantity.rate:
+            needs[f"rateOf({quantity.name})"] = read_by(quantity.rate)
+    for reaction in content.reactions:
+        if reaction.law and not reaction.fast:
+            needs[reaction.name] = read_by(reaction.law, reaction.parameters)
+            for species, _, _ in reaction.participants:
+                if content.quantities[species].reacts:
+                    needs.setdefault(f"rateOf({species})", []).append(reaction.name)
+    in_order(needs)
 
 
 def _reached(names: Iterable[str], needs: Mapping[str, Iterable[str]]) -> set[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,9 @@ _SKIPPED_CHECKS = (
     "UNITS_CONSISTENCY",
 )
 _DRAWING_PACKAGES = ("layout", "render", "groups")
+_IN_DRAWING = re.compile(
+    rf"not part of the definition .* Package \W?({'|'.join(_DRAWING_PACKAGES)})"
+)
 
 
 def load_libsbml() -> Any:
@@ -58,9 +62,9 @@ class Document:
         markup = Markup(path)
         composed = any(key.startswith(COMP) for key in markup.root.attrib)
         if composed:
-            Hierarchy(markup).check()
-        self._document = self._library.readSBMLFromString(markup.text)
-        self._judge(DataError)
+            for source in Hierarchy(markup).check():
+                self._parse(source)  # flattening would read past its faults
+        self._document = self._parse(markup)
         if self._document.getModel() is None:
             raise DataError(f"'{path}' holds no model.")
         if composed:
@@ -70,6 +74,16 @@ class Document:
     def model(self) -> Any:
         """libSBML's model, which lives only as long as this document."""
         return self._document.getModel()
+
+    def _parse(self, markup: Markup) -> Any:
+        declared = any(key.startswith(COMP) for key in markup.root.attrib)
+        if not declared and next(markup.root.iter(COMP + "submodel"), None) is not None:
+            raise DataError(
+                f"'{markup.path}' has submodels, but <sbml> lacks comp:required=\"true\"."
+            )
+        document = self._library.readSBMLFromString(markup.text)
+        self._judge(document, markup.path, DataError)
+        return document
 
     def validate(self) -> None:
         """Apply SBML's rules for ids.
@@ -81,7 +95,7 @@ class Document:
             category = getattr(self._library, "LIBSBML_CAT_" + name)
             self._document.setConsistencyChecks(category, False)
         self._document.checkConsistency()
-        self._judge(ModelError)
+        self._judge(self._document, self._path, ModelError)
 
     def _flatten(self) -> None:
         options = self._library.ConversionProperties()
@@ -90,14 +104,14 @@ class Document:
         options.addOption("abortIfUnflattenable", "none")
         self._document.setLocationURI(f"file:{self._path.resolve()}")
         status = self._document.convert(options)
-        self._judge(ModelError)
+        self._judge(self._document, self._path, ModelError)
         if status != self._library.LIBSBML_OPERATION_SUCCESS:
             reason = self._library.OperationReturnValue_toString(status)
             raise ModelError(f"The submodels of '{self._path}' cannot be flattened: {reason}")
 
-    def _judge(self, kind: type[DataError] | type[ModelError]) -> None:
+    def _judge(self, document: Any, path: Path, kind: type[DataError] | type[ModelError]) -> None:
         """Raise the first fault in the log that matters, note the harmless ones, and clear it."""
-        log = self._document.getErrorLog()
+        log = document.getErrorLog()
         faults, harmless = [], []
         for fault in map(log.getError, range(log.getNumErrors())):
             if _is_harmless(fault):
@@ -105,7 +119,7 @@ class Document:
             elif fault.isError() or fault.isFatal():
                 faults.append(fault)
         if faults:
-            message = f"'{self._path}' is not valid SBML{_describe(faults)}"
+            message = f"'{path}' is not valid SBML{_describe(faults)}"
             raise (
                 DataError(message, line=faults[0].getLine()) if kind is DataError else kind(message)
             )
@@ -116,7 +130,9 @@ class Document:
 
 def _is_harmless(fault: Any) -> bool:
     code = fault.getErrorId()
-    return fault.getPackage() in _DRAWING_PACKAGES or any(code in codes for codes in _HARMLESS)
+    if fault.getPackage() in _DRAWING_PACKAGES or any(code in codes for codes in _HARMLESS):
+        return True
+    return bool(_IN_DRAWING.search(fault.getMessage()))  # which libSBML counts as the core's
 
 
 def _describe(faults: list[Any]) -> str:

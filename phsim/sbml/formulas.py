@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import graphlib
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -43,6 +44,12 @@ class Formula(NamedTuple):
             kind == _OPERATOR or (kind == _VALUE and p is not time) for kind, p, _ in self.steps
         )
 
+    @property
+    def rates(self) -> list[str]:
+        """The ids of which it takes the rate of change."""
+        pairs = itertools.pairwise(self.steps)
+        return [name for (kind, name, _), step in pairs if kind == _NAME and step[0] == _RATE]
+
 
 @functools.cache
 def _node_types() -> dict[int, tuple[int, Any]]:
@@ -80,12 +87,17 @@ class Formulas:
         The numbers, NaN or infinite, that the file states.
     results
         Every expression that was evaluated.
+    takes_rates
+        Whether any formula uses ``rateOf``.
     """
 
     def __init__(self, model: Any) -> None:
         self._types = _node_types()
         self.irregular: list[float] = []
         self.results: list[ca.SX] = []
+        self.takes_rates = False
+        self.needs_math = (model.getLevel(), model.getVersion()) < (3, 2)
+        self._numbers: dict[float, ca.SX] = {}
         self._operations = 0
         self._functions: dict[str, tuple[list[str], Formula]] = {}
         self._sizes: dict[str, int] = {}
@@ -96,22 +108,31 @@ class Formulas:
                 self._functions[name] = [argument.getName() for argument in arguments], body
         depths: dict[str, int] = {}
         for name in in_order({key: body.calls for key, (_, body) in self._functions.items()}):
-            body = self._functions[name][1]
+            arguments, body = self._functions[name]
+            self._check_function(arguments, body)
             self._sizes[name] = self._size(body)
             depths[name] = 1 + max((depths.get(call, 0) for call in body.calls), default=0)
             self._check_size(self._sizes[name], body.what)
             if depths[name] > MAX_CALL_DEPTH:
                 raise ModelError(f"{body.what} nests calls past the limit of {MAX_CALL_DEPTH}.")
 
+    def _check_function(self, arguments: list[str], body: Formula) -> None:
+        if len(set(arguments)) < len(arguments):
+            raise ModelError(f"{body.what} has two arguments of the same name.")
+        if free := [name for name in body.names if name not in arguments]:
+            raise ModelError(f"{body.what} uses {listing(free)}, but may use only its arguments.")
+
     def _size(self, formula: Formula) -> int:
         return len(formula.steps) + sum(self._sizes.get(call, 0) for call in formula.calls)
 
     def read(self, element: Any, what: str) -> Formula | None:
-        """Return the formula of an element; None if either is absent."""
+        """Return the formula of an element; None if it is absent or may be, and is, empty."""
         formula = None if element is None else self._read(element.getMath(), what)
         if formula is not None:
             self._operations += self._size(formula)
             self._check_size(self._operations, what)
+        elif element is not None and self.needs_math:
+            raise ModelError(f"{what} has no formula, or one that cannot be read.")
         return formula
 
     def _check_size(self, operations: int, what: str) -> None:
@@ -124,16 +145,27 @@ class Formulas:
     def _read(self, root: Any, what: str) -> Formula | None:
         if root is None:
             return None
-        steps, pending = [], [root]
+        steps: list[tuple[int, Any, int]] = []
+        pending, types = [root], self._types
         while pending:
             node = pending.pop()
-            kind, payload = self._types.get(node.getType()) or _refuse(node, what)
-            count = 0 if kind in (_VALUE, _NAME) else node.getNumChildren()
-            if payload is None:
-                payload = self.number(node.getValue()) if kind == _VALUE else node.getName()
-            elif kind != _VALUE and not payload.least <= count <= payload.most:
+            kind, payload = types.get(node.getType()) or _refuse(node, what)
+            if kind == _NAME:
+                steps.append((kind, node.getName(), 0))
+                continue
+            if kind == _VALUE:
+                steps.append(
+                    (kind, self.number(node.getValue()) if payload is None else payload, 0)
+                )
+                continue
+            count = node.getNumChildren()
+            if kind == _CALL:
+                payload = node.getName()
+            elif not payload.least <= count <= payload.most:
                 name = node.getName() or node.getOperatorName()
                 raise ModelError(f"{what} gives '{name}' {count} arguments, which it cannot take.")
+            elif kind == _RATE:
+                self.takes_rates = True
             steps.append((kind, payload, count))
             pending += map(node.getChild, range(count))
         steps.reverse()
@@ -143,9 +175,11 @@ class Formulas:
 
     def number(self, value: float) -> ca.SX:
         """Return a number that the file states."""
-        if not math.isfinite(value):
-            self.irregular.append(value)
-        return ca.SX(value)
+        if value not in self._numbers:
+            self._numbers[value] = ca.SX(value)
+            if not math.isfinite(value):
+                self.irregular.append(value)
+        return self._numbers[value]
 
     def evaluate(
         self,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 
@@ -12,13 +12,14 @@ from phsim.core.arithmetic import ONE, ZERO
 from phsim.core.errors import ModelError
 from phsim.core.records import Event
 from phsim.core.schedule import Profile
-from phsim.core.symbols import entries, time
+from phsim.core.symbols import TIME_KEY, column, entries, time
 from phsim.sbml.draft import Draft
 from phsim.simulation.case import Case
 from phsim.simulation.constraints import constraints
 from phsim.simulation.jumps import Jump
 
-# Priorities keep phsim's order: schedules, ranked events, the others, and each dose once given.
+# Priorities keep phsim's order: schedules, the values of the events that are due, ranked events,
+# the others, and each dose once given.
 _FIRST, _LAST = 1e9, -1e9
 
 
@@ -46,6 +47,7 @@ class Happenings:
         self._case, self._dynamics, self._draft = case, case.dynamics, draft
         self._list: list[_Happening] = []
         self._delayed_reads: dict[str, list[str]] = {}
+        self._jumps = {id(event): Jump(self._dynamics, event) for event in case.events}
         for note in case.model.annotations:
             if note.kind == "sampler":
                 raise ModelError(
@@ -81,7 +83,7 @@ class Happenings:
     def _add_event(self, event: Event) -> None:
         if event.stop:
             raise ModelError(f"SBML cannot hold the event '{event.name}', which stops the run.")
-        assign = self._assignments(event)
+        assign, kept = self._assignments(event)
         if event.impulse is not None:  # events only set its size, which triggers the effect
             assign[event.impulse.name()] = ZERO
             self._list.append(
@@ -96,6 +98,10 @@ class Happenings:
         triggers, bookkeeping = self._triggers(event)
         priority = _LAST - len(self._list) if event.priority is None else event.priority
         early = event.evaluate == "trigger" or (event.evaluate == "due" and event.delay is None)
+        timing: dict[str, Any] = {
+            "persistent": event.persistent or event.when is None,
+            "delay": event.delay,
+        }
         for trigger in triggers:
             happening = _Happening(
                 event.name, trigger, assign, priority, event.when is None or event.at_start
@@ -104,26 +110,64 @@ class Happenings:
                 self._list.append(
                     happening._replace(name=f"{event.name}.count", assign=bookkeeping)
                 )
+            if kept:
+                self._list.append(
+                    happening._replace(
+                        name=f"{event.name}.values",
+                        assign=kept,
+                        priority=1.5 * _FIRST,
+                        **timing,
+                        from_trigger=False,
+                    )
+                )
             self._list.append(
                 happening._replace(
                     assign=assign | (bookkeeping if event.delay is None else {}),
-                    from_trigger=early,
-                    persistent=event.persistent or event.when is None,
-                    delay=event.delay,
+                    from_trigger=early and not kept,
+                    **timing,
                 )
             )
 
-    def _assignments(self, event: Event) -> dict[str, ca.SX]:
-        dynamics = self._dynamics
-        jump = Jump(dynamics, event)
+    def _assignments(self, event: Event) -> tuple[dict[str, ca.SX], dict[str, ca.SX]]:
+        """Return an event's new values, and what must be computed for it as it falls due.
+
+        That is after the schedules have stepped and before any other event acts, a moment at
+        which SBML evaluates nothing. A concentration from the trigger becomes an amount later.
+        """
+        dynamics, jump = self._dynamics, self._jumps[id(event)]
+        scheduled = self._case.settings.schedules
+        moved = {key for other in self._jumps.values() if other is not jump for key in other.keys}
         values = dynamics.expand([value for _, value in event.assign])
+        reads, converts = set(keys_in(values)), set(keys_in(jump.changes.expressions))
+        kept: dict[str, ca.SX] = {}
+
+        def keep(expression: ca.SX) -> ca.SX:
+            store = self._draft.counter(f"{event.name}.value", 0.0)
+            kept[store.name()] = expression
+            return store
+
+        if event.evaluate == "trigger" and event.delay is not None:
+            self._delayed_reads[event.name] = sorted(converts)
+            self._refuse_coincidence(event, reads)
+        elif event.evaluate == "trigger" and (converts & moved or reads & scheduled.keys()):
+            values = column(map(keep, entries(values)))
         assign = {key: values[place] for key, place in jump.impulses}
         if jump.keys:
             changes = jump.changes.function(ca.vertcat(dynamics.vector, values))
             assign |= dict(zip(jump.keys, entries(changes), strict=True))
-            if event.delay is not None and event.evaluate == "trigger":
-                self._delayed_reads[event.name] = keys_in(jump.changes.expressions)
-        return assign
+        disturbed = scheduled.keys() if event.delay is None else moved
+        if event.evaluate == "due" and (reads | converts) & disturbed:
+            assign = {key: keep(value) for key, value in assign.items()}
+        return assign, kept
+
+    def _refuse_coincidence(self, event: Event, reads: set[str]) -> None:
+        moments = {float(t) for t in event.at if t.is_constant()}
+        for key, schedule in self._case.settings.schedules.items():
+            if key in reads and schedule.kind != "linear" and moments & {*schedule.times.tolist()}:
+                raise ModelError(
+                    f"SBML cannot hold the delayed event '{event.name}', which is triggered and "
+                    f"reads '{self._dynamics.flat.name_of(key)}' just as its schedule steps."
+                )
 
     def _triggers(self, event: Event) -> tuple[list[ca.SX], dict[str, ca.SX]]:
         """Return an event's conditions, and the counters that it moves as it is triggered."""
@@ -163,13 +207,14 @@ class Happenings:
                     )
         rates = zip(dynamics.x_keys, entries(dynamics.plain_ode), strict=True)
         varying = self.assigned.union(
-            dynamics.z_keys, (k for k, rate in rates if not rate.is_zero())
+            [TIME_KEY], dynamics.z_keys, (k for k, rate in rates if not rate.is_zero())
         )
         for name, keys in self._delayed_reads.items():
             for key in varying.intersection(keys):
+                late = "time" if key == TIME_KEY else name_of(key)
                 raise ModelError(
                     f"SBML cannot hold the event '{name}', which takes its values at the trigger "
-                    f"but '{name_of(key)}' after the delay. Assign to amounts instead."
+                    f"but '{late}' after the delay. Assign to amounts instead."
                 )
 
     def write(self) -> None:

@@ -24,11 +24,12 @@ class Hierarchy:
         self._files = {top.path.resolve(): top}
         self._sizes: dict[_Place, int] = {}
 
-    def check(self) -> None:
-        """Refuse what libSBML could not flatten safely."""
+    def check(self) -> list[Markup]:
+        """Refuse what libSBML could not flatten safely, and return the other files."""
         path = self._path.resolve()
         self._open_sources(path, 0)
         self._size((path, None), ())
+        return [markup for other, markup in self._files.items() if other != path]
 
     def _open_sources(self, path: Path, depth: int) -> None:
         self._check_depth(depth)
@@ -76,9 +77,12 @@ class Hierarchy:
             *root.iter(COMP + "modelDefinition"),
             *root.iter(COMP + "externalModelDefinition"),
         ]
-        for model in models:
-            if name is None or _attribute(model, "id") == name:
-                return model
+        if name is not None:
+            models = [model for model in models if _attribute(model, "id") == name]
+            if len(models) > 1:
+                raise ModelError(f"In '{path}', several models have the id '{name}'.")
+        if models:
+            return models[0]
         raise ModelError(f"A submodel of '{self._path}' needs '{name}', which '{path}' lacks.")
 
 

@@ -12,12 +12,12 @@ from xml.etree import ElementTree
 from xml.parsers import expat
 
 from phsim.core.errors import DataError, ModelError
+from phsim.sbml.syntax import MATHML, mathml_faults
 
 MAX_BYTES = 100_000_000
 MAX_DEPTH = 300
 MAX_FORMULA = 20_000
 
-_MATHML = "{http://www.w3.org/1998/Math/MathML}"
 _PACKAGE = re.compile(r"\{http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/")
 # These change nothing in a simulation, or are read. Flux balance is judged by its elements.
 _ACCEPTED = {"comp", "fbc", "groups", "l3v2extendedmath", "layout", "render", "req"}
@@ -61,6 +61,8 @@ class Markup:
             raise DataError(f"'{path}' is not SBML: its outermost element is <{tag}>, not <sbml>.")
         self._check_limits()
         self._check_packages()
+        for fault in mathml_faults(self.root):
+            raise DataError(f"'{path}' is not valid SBML: {fault}.")
 
     def _check_syntax(self, text: str) -> None:
         parser = expat.ParserCreate()
@@ -96,7 +98,7 @@ class Markup:
         texts = [element.attrib["formula"] for element in formulas]
         if level or any(_nesting(text) > MAX_DEPTH for text in texts):
             raise DataError(f"'{self.path}' is nested deeper than the limit of {MAX_DEPTH} levels.")
-        counts = [len(list(element.iter())) for element in self.root.iter(_MATHML + "math")]
+        counts = [len(list(element.iter())) for element in self.root.iter(MATHML + "math")]
         counts += [len(re.findall(r"[-+*/^,]", text)) for text in texts]
         if max(counts, default=0) > MAX_FORMULA:
             raise DataError(

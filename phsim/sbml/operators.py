@@ -143,7 +143,7 @@ OPERATORS: dict[str, Operator] = {
     "FUNCTION_ROOT": Operator(_root, 1, 2),
     "FUNCTION_LOG": Operator(_logarithm, 1, 2),
     "FUNCTION_FACTORIAL": Operator(_factorial),
-    "FUNCTION_PIECEWISE": Operator(_piecewise, 0, math.inf),
+    "FUNCTION_PIECEWISE": Operator(_piecewise, 1, math.inf),
     "FUNCTION_MAX": _folded(_binary(ca.OP_FMAX), ZERO)._replace(least=1),
     "FUNCTION_MIN": _folded(_binary(ca.OP_FMIN), ZERO)._replace(least=1),
     "FUNCTION_QUOTIENT": Operator(_quotient, 2, 2),

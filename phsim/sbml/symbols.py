@@ -40,6 +40,8 @@ class Symbols:
     ----------
     values
         What each id stands for in a formula.
+    discrete
+        The species that no state stands for, since at most events change them.
     fast_laws
         The kinetic law of each fast reaction, in terms of amounts.
     """
@@ -54,6 +56,7 @@ class Symbols:
         self.pairs: dict[str, Pair] = {}
         self.compartments: dict[str, Compartment] = {}
         self.reactions: dict[str, ReactionPart] = {}
+        self.discrete: set[str] = set()
         self.fast_laws: dict[str, ca.SX] = {}
         self._records: dict[str, tuple[Component, int]] = {}  # by key, to fill in their starts
         self._handles: dict[str, Quantity] = {}  # by key
@@ -169,13 +172,14 @@ class Symbols:
             self.values[name] = self._plain(names[read], species, units[read])
             return
         declare: Callable[..., ca.SX]
-        if self.is_free(species) or species.jumps:
+        resized = home.follows or home.rate or home.jumps
+        if self.is_free(species) or (species.jumps and resized):
             kept, declare = 0, system.state
         else:
             # SBML holds the amount. Where the file holds the size too, holding the concentration
             # is the same, and stays right when a feed is added.
-            resized = home.follows or home.rate or home.jumps
             kept, declare = 0 if resized else read, system.discrete
+            self.discrete.add(name)
         held = self._noted(declare(names[kept], 0.0, unit=units[kept]), system)
         if read == 0 and not (home.value is None or 0 < abs(home.value) < math.inf):
             self.values[name] = held  # there is no concentration to set it by
@@ -255,6 +259,9 @@ class Symbols:
         for quantity in self._quantities.values():
             if quantity.name not in self.values or quantity.follows:
                 continue
+            if quantity.kind != "species" and quantity.start is None and quantity.value is not None:
+                self._set_start(self.values[quantity.name].name(), quantity.value)
+                continue
             symbol, start = self.values[quantity.name], self._stated_start(quantity)
             if quantity.kind != "species":
                 stated[symbol.name()] = start
@@ -276,12 +283,15 @@ class Symbols:
         # A concentration's start is only a way to set the amount; others must see the outcome.
         resolved = entries(self._in_states(column(stated.values())))
         for key, start in (*zip(stated, resolved, strict=True), *derived.items()):
-            owner, index = self._records[key]
-            record = owner._variables[index]
-            if record.kind in ("parameter", "input") and not start.is_constant():
-                start = self._in_numbers(start, record.name)
-            value = self._number(float(start)) if start.is_constant() else start
-            owner._variables[index] = record._replace(value=value)
+            self._set_start(key, float(start) if start.is_constant() else start)
+
+    def _set_start(self, key: str, start: ca.SX | float) -> None:
+        owner, index = self._records[key]
+        record = owner._variables[index]
+        if isinstance(start, ca.SX) and record.kind in ("parameter", "input"):
+            start = float(self._in_numbers(start, record.name))
+        value = start if isinstance(start, ca.SX) else self._number(start)
+        owner._variables[index] = record._replace(value=value)
 
     def _in_numbers(self, start: ca.SX, name: str) -> ca.SX:
         """Return an input's default, which may have been converted by its compartment's size."""
@@ -298,7 +308,7 @@ class Symbols:
         if quantity.start is not None:
             return self.evaluate(quantity.start)
         if quantity.value is not None:
-            return ca.SX(quantity.value)
+            return self._content.formulas.number(quantity.value)
         default = 0.0 if quantity.kind == "species" else 1.0
         if quantity.kind != "compartment" or self._needs_size(quantity):
             self._content.remarks.append(

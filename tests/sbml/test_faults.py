@@ -42,6 +42,9 @@ SPELLINGS = {
     "rdf in comments": GOOD.replace(
         "<listOfReactions>", "<!-- <annotation><rdf:RDF> --><listOfReactions>"
     ).replace("</model>", "<!-- </rdf:RDF> --></model>"),
+    "mathml in an annotation": f.decay(
+        inside=f'<annotation><a xmlns="urn:x">{f.math("<cn>1,5</cn>")}</a></annotation>'
+    ),
     "optional package": f.decay(header='xmlns:x="http://example.org/x" x:required="false"'),
 }
 
@@ -60,6 +63,18 @@ DAMAGED = {
     "holds no model": f'<sbml xmlns="{f.CORE.format(2)}" level="3" version="2"/>',
     "not valid SBML .line 7": GOOD.replace('value="0.5"', 'value="0,5"'),
     "not valid SBML .line 6": GOOD.replace("initialConcentration", "initialConcentratio"),
+    "'x' has '1,5', which is no real number": with_formula("<cn>1,5</cn>"),
+    "'1.5', which is no integer": with_formula('<cn type="integer">1.5</cn>'),
+    "no e-notation number": with_formula('<cn type="e-notation">1<sep/>2.5</cn>'),
+    "'1<sep/>3', which is no real": with_formula("<cn>1<sep/>3</cn>"),
+    "not in base 10": with_formula('<cn type="integer" base="16">10</cn>'),
+    "the text '2' outside": with_formula("<apply><plus/>2<cn>1</cn></apply>"),
+    "<degree> that does not come straight after": with_formula(
+        "<apply><root/><cn>8</cn><degree><cn>3</cn></degree></apply>"
+    ),
+    "<otherwise> that is not the last": with_formula(
+        f"<piecewise>{'<otherwise><cn>7</cn></otherwise>' * 2}</piecewise>"
+    ),
     "limit of 300 levels": with_formula("<apply><sin/>" * 400 + "<cn>1</cn>" + "</apply>" * 400),
     "the limit is 20,000": with_formula(f"<apply><plus/>{'<cn>1</cn>' * 30_000}</apply>"),
 }
@@ -77,6 +92,17 @@ def test_a_level_1_formula_has_the_same_limits(saved):
     text += "<model>{}</model></sbml>"
     with pytest.raises(ph.DataError, match="limit of 300 levels"):
         ph.load(saved(text.format(f.listed("Rules", [rule]))))
+
+
+def test_a_level_1_formula_that_cannot_be_parsed_is_not_skipped(saved):
+    text = (
+        '<sbml xmlns="http://www.sbml.org/sbml/level1" level="1" version="2"><model>'
+        '<listOfCompartments><compartment name="c"/></listOfCompartments>'
+        '<listOfParameters><parameter name="x" value="1"/></listOfParameters>'
+        '<listOfRules><parameterRule name="x" formula="2 +"/></listOfRules></model></sbml>'
+    )
+    with pytest.raises(ph.ModelError, match="'x' has no formula, or one that cannot be read"):
+        ph.load(saved(text))
 
 
 def test_a_missing_or_oversized_file_is_refused(saved, tmp_path, monkeypatch):
@@ -118,6 +144,18 @@ INVALID = {
     "'k' is constant and is assigned": f.decay(Events=[f.event("e", "time > 1", {"k": "1"})]),
     "overdetermine": with_rules(f.rule("algebraic", "", "A - 1")),
     "any of 'x' or 'y'": with_rules(f.rule("algebraic", "", "x - y")),
+    r"'rateOf\(x\)' is defined by itself": with_rules(f.rule("rate", "x", "rateOf(x) / 2 + 1")),
+    r"rateOf\(A\).*circular": f.decay(Reactions=[f.reaction("r", "A", "B", "rateOf(A) + 1")]),
+    "two arguments of the same name": f.decay(
+        FunctionDefinitions=[f.function("g", "lambda(a, a, a)")]
+    ),
+    "'g' uses 'k', but may use only": f.decay(FunctionDefinitions=[f.function("g", "lambda(k)")]),
+    "factor of 'A' refers to 'B'": f.decay(attributes='conversionFactor="B"'),
+    "'x', must be constant": with_rules(attributes='conversionFactor="x"'),
+    "'x' has no formula": with_rules('<rateRule variable="x"/>', version=1, Reactions=[]),
+    "'e' has no trigger": f.document(
+        version=1, Events=['<event id="e" useValuesFromTriggerTime="true"/>']
+    ),
     "calls the function 'g'": with_formula("g(1)"),
     "gives 'f0' 2 arguments": with_formula("f0(1, 2)", FunctionDefinitions=doubling(0)),
     "gives 'divide' 1 arguments": with_formula("<apply><divide/><cn>1</cn></apply>"),
@@ -153,6 +191,10 @@ HARMLESS = {
     "notes": f.decay(inside="<notes><p>no namespace</p></notes>"),
     "annotation": f.decay(inside='<annotation><a xmlns="urn:x"/><b xmlns="urn:x"/></annotation>'),
     "layout": f.decay(header=PACKAGE.format("layout", 1, "false"), inside=LAYOUT),
+    "layout element": f.decay(
+        header=PACKAGE.format("layout", 1, "false"),
+        inside=LAYOUT.replace("/>", "><layout:unknown/></layout:layout>"),
+    ),
     "unit": GOOD.replace('id="k"', 'id="k" units="undefined"'),
 }
 
@@ -200,6 +242,19 @@ def test_a_submodels_file_gets_the_same_checks(saved):
     saved(INNER.replace("<sbml", '<!DOCTYPE sbml [<!ENTITY k "1">]><sbml'), "inner.xml")
     with pytest.raises(ph.DataError, match="inner.xml.*entities"):
         ph.load(saved(composed("outer", source="inner.xml")))
+
+
+def test_a_fault_in_a_submodels_file_is_not_read_past(saved):
+    saved(INNER.replace("listOfReactions", "listOfReaction"), "inner.xml")
+    with pytest.raises(ph.DataError, match="inner.xml' is not valid SBML.*listOfReaction"):
+        ph.load(saved(composed("outer", source="inner.xml")))
+
+
+def test_submodels_must_be_declared_and_unambiguous(saved):
+    with pytest.raises(ph.ModelError, match="several models have the id 'a'"):
+        ph.load(saved(composed("a", definitions=definition("a") * 2)))
+    with pytest.raises(ph.DataError, match="lacks comp:required"):
+        ph.load(saved(composed("a").replace('comp:required="true"', "")))
 
 
 def test_only_local_sources_are_read(saved):

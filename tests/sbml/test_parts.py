@@ -60,6 +60,16 @@ def test_a_feed_dilutes_a_rate_rule_species_but_not_a_boundary_one(saved):
         joined(saved(text), Feed("feed", 1.0, {"G": 1.0}))
 
 
+def test_a_feed_does_not_dilute_a_boundary_species_that_an_event_sets(saved):
+    text = f.document(
+        Compartments=[f.compartment()],
+        Species=[f.species("G", 1, boundary=True)],
+        Events=[f.event("e", "time > 1", {"G": "5"}, delay="0.5")],
+    )
+    run = ph.simulate(joined(saved(text), Feed("feed", 1.0, {})), [0, 1.25, 2])
+    assert run["[G]"] == approx([1, 1, 5])
+
+
 def test_a_size_that_a_rule_gives_cannot_be_fed(saved):
     text = f.decay(
         Compartments=[f.compartment(constant=False)],

@@ -204,3 +204,14 @@ def test_a_boundary_species_can_be_an_input_or_be_released(compiled):
 def test_bad_options_are_named(compiled, options, message):
     with pytest.raises(ph.ModelError, match=message):
         compiled(f.decay(), **options)
+
+
+def test_a_delayed_concentration_applies_to_the_size_just_before_the_event(compiled):
+    text = f.document(
+        Compartments=[f.compartment(constant=False)],
+        Species=[f.species("A", 1)],
+        Rules=[f.rule("rate", "cell", "1")],
+        Events=[f.event("e", "time > 1", {"A": "3 * time", "cell": "10"}, delay="0.5")],
+    )
+    point = final(compiled(text))
+    assert (point["A"], point["cell"]) == approx((3 * 3.5, 10.5), rel=1e-6)

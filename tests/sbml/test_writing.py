@@ -119,6 +119,39 @@ def test_simultaneous_events_use_the_values_before_them(simulator, tmp_path):
     assert_exported(m.compile(), tmp_path, 3.0, simulator=simulator)
 
 
+@both
+@pytest.mark.parametrize("evaluate", ["due", "trigger", "execution"])
+def test_an_event_sees_a_step_and_a_volume_of_its_own_instant(evaluate, simulator, tmp_path):
+    m = fermenter()
+    m.event(at=1.0, assign={m.tank.volume: 2.0})
+    m.event(at=1.0, assign={m.tank.c.S: 3 + m.F}, evaluate=evaluate)
+    assert_exported(m.compile(), tmp_path, 3.0, {"F": ph.Schedule([0, 1], [0.1, 0.5])}, simulator)
+
+
+def test_a_delayed_event_uses_the_values_before_others_of_its_instant(tmp_path):
+    m = ramp()
+    m.event(at=0.5, delay=0.5, assign={m.d: m.x})
+    m.event(at=1.0, assign={m.x: 7.0}, priority=1)
+    assert_exported(m.compile(), tmp_path, 3.0, simulator=own_run)
+
+
+def test_a_delayed_event_that_sbml_would_evaluate_too_early_is_refused(tmp_path):
+    m = fermenter()
+    m.event(at=1.0, delay=0.5, assign={m.tank.n.S: m.F}, evaluate="trigger")
+    with pytest.raises(ph.ModelError, match="reads 'F' just as its schedule steps"):
+        ph.sbml.write(m, tmp_path / "m.xml", values={"F": ph.Schedule([0, 1], [0.1, 0.5])})
+
+
+def test_a_delayed_concentration_in_a_size_that_follows_time_is_refused(compiled, tmp_path):
+    text = f.decay(
+        Compartments=[f.compartment(constant=False)],
+        Rules=[f.rule("assignment", "cell", "1 + time")],
+        Events=[f.event("e", "time > 1", {"A": "3"}, delay="0.5")],
+    )
+    with pytest.raises(ph.ModelError, match="'time' after the delay"):
+        ph.sbml.write(compiled(text), tmp_path / "m.xml")
+
+
 def test_tanks_in_series_with_an_overflow(tmp_path):
     m = fermenter()
     second = m.add(Tank("second", 2.0, {"X": 0.0, "S": 0.0}))
