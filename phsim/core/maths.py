@@ -1,4 +1,4 @@
-"""Mathematical functions that work on numbers and on expressions alike."""
+"""Mathematical functions that work on numbers, arrays and expressions alike."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from phsim.core.errors import ModelError
 from phsim.core.symbols import (
@@ -54,6 +55,8 @@ def _apply(operation: Callable[..., Any], name: str, *arguments: Any) -> Any:
     # CasADi drops a NaN from min and max, so the compiler would never see it.
     if any(isinstance(a, float) and math.isnan(a) for a in arguments) and name in _DROP_NAN:
         raise ModelError(f"An argument of {name} is NaN. {NAN_HINT}")
+    if any(isinstance(a, np.ndarray) and a.ndim for a in arguments):
+        return np.vectorize(functools.partial(_apply, operation, name), otypes=[float])(*arguments)
     result = operation(*(expression(a, f"An argument of {name}") for a in arguments))
     return result if any(isinstance(a, ca.SX) for a in arguments) else float(result)
 

@@ -64,7 +64,10 @@ def ensemble(
     members = list(zip(*columns.values(), strict=True))
     accuracy = read_accuracy(model, rtol, atol)
     study = Study(model, grid, given, list(columns), members[0], chosen, accuracy)
-    outcomes = run_all(run_member, study, members, executor=executor, label="Simulating")
+    in_c = model.native and study.shortcut is not None
+    outcomes = run_all(
+        run_member, study, members, executor=executor, label="Simulating", threads=in_c
+    )
 
     data = np.full((len(chosen), len(members), len(grid)), np.nan)
     errors, advice = {}, {}

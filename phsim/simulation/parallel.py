@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import concurrent.futures as futures
+import contextlib
 import functools
 import math
 import os
@@ -12,6 +13,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from phsim.compiler.serialization import pack, unpack
 from phsim.core.errors import ModelError, PhsimError, SolveError
 from phsim.core.progress import counting
 
@@ -32,6 +34,7 @@ def run_all(
     *,
     executor: Any = None,
     label: str = "Working",
+    threads: bool = False,
 ) -> list[Result | PhsimError]:
     """Return ``function(shared, item)`` for each item, or the phsim error that it raised.
 
@@ -46,14 +49,16 @@ def run_all(
     executor
         A ``concurrent.futures`` executor or a Dask client. By default the work starts here, and
         moves to a process on every core if there proves to be enough of it.
+    threads
+        Whether the work lies mostly outside the interpreter, so that by default threads do.
     """
     results: list[Any] = []
-    with counting(label, len(items)) as advance:
+    with counting(label, len(items)) as advance, contextlib.ExitStack() as stack:
         if executor is None:
-            _run_here(function, shared, items, results, advance)
+            _run_here(function, shared, items, results, advance, 0.05 if threads else _START_UP)
         if len(results) < len(items):
-            from phsim.compiler.serialization import pack
-
+            if executor is None and threads:
+                executor = stack.enter_context(futures.ThreadPoolExecutor(_cores()))
             payload = pickle.dumps(pack(shared))
             results += _Spread(function, payload, executor, advance).run(items[len(results) :])
     return results
@@ -65,8 +70,9 @@ def _run_here(
     items: Sequence[Any],
     results: list[Any],
     advance: Callable[[int], None],
+    start_up: float,
 ) -> None:
-    """Run items until it is clear that other processes would finish the rest sooner."""
+    """Run items until it is clear that workers would finish the rest sooner."""
     began = time.perf_counter()
     counted = 0
     for done, item in enumerate(items, 1):
@@ -76,9 +82,9 @@ def _run_here(
         elapsed = time.perf_counter() - began
         if done == 1 and len(items) > 20:  # the first item pays for set-up, so it is no guide
             began, counted = time.perf_counter(), 0
-        elif elapsed > 0.2 and not _in_worker and len(items) - done > 1:
+        elif elapsed > min(0.2, start_up) and not _in_worker and len(items) - done > 1:
             remaining = elapsed / counted * (len(items) - done)
-            if remaining * (1 - 1 / _cores()) > _START_UP:
+            if remaining * (1 - 1 / _cores()) > start_up:
                 return
 
 
@@ -100,8 +106,6 @@ def _attempt(function: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any
 
 @functools.lru_cache(maxsize=4)
 def _unpacked(payload: bytes) -> Any:
-    from phsim.compiler.serialization import unpack
-
     return unpack(pickle.loads(payload))
 
 

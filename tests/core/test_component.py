@@ -61,6 +61,7 @@ def test_a_subclass_that_forgets_its_base():
 def test_maths_on_numbers_gives_numbers():
     results = ph.exp(0), ph.clip(5, 0, 2), ph.where(False, 1, 3), ph.minimum([4, 6, 5])
     assert results == (1.0, 2.0, 3.0, 4.0)
+    assert ph.clip(ph.sqrt(np.array([1.0, 4.0, 16.0])), None, 3).tolist() == [1, 2, 3]
 
 
 @pytest.mark.parametrize(

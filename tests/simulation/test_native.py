@@ -105,3 +105,11 @@ def test_without_a_working_compiler_it_says_so_and_runs(monkeypatch, tmp_path, c
     with pytest.warns(ph.PhsimWarning, match=expected):
         run = ph.simulate(decay().compile(native=True), 2)
     assert run["S"][-1] == approx(10 / math.e, rel=1e-6)
+
+
+@needs_compiler
+def test_a_large_ensemble_runs_in_threads_with_the_same_results(only_native):
+    model, rates = decay().compile(native=True), np.linspace(0.1, 1, 4000)
+    ends = ph.ensemble(model, [0, 1], {"k": rates})["S"][:, -1]
+    assert ends == approx(10 * np.exp(-rates), rel=1e-6)
+    assert ends[-1] == ph.simulate(model, [0, 1], values={"k": 1.0})["S"][-1]
