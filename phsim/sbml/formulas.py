@@ -36,6 +36,7 @@ class Formula(NamedTuple):
     names: tuple[str, ...]
     calls: tuple[str, ...]
     what: str
+    size: int
 
     @property
     def is_number(self) -> bool:
@@ -108,8 +109,8 @@ class Formulas:
                 self._functions[name] = [argument.getName() for argument in arguments], body
         depths: dict[str, int] = {}
         for name in in_order({key: body.calls for key, (_, body) in self._functions.items()}):
-            arguments, body = self._functions[name]
-            self._check_function(arguments, body)
+            names, body = self._functions[name]
+            self._check_function(names, body)
             self._sizes[name] = self._size(body)
             depths[name] = 1 + max((depths.get(call, 0) for call in body.calls), default=0)
             self._check_size(self._sizes[name], body.what)
@@ -123,7 +124,7 @@ class Formulas:
             raise ModelError(f"{body.what} uses {listing(free)}, but may use only its arguments.")
 
     def _size(self, formula: Formula) -> int:
-        return len(formula.steps) + sum(self._sizes.get(call, 0) for call in formula.calls)
+        return formula.size + sum(self._sizes.get(call, 0) for call in formula.calls)
 
     def read(self, element: Any, what: str) -> Formula | None:
         """Return the formula of an element; None if it is absent or may be, and is, empty."""
@@ -147,11 +148,13 @@ class Formulas:
             return None
         steps: list[tuple[int, Any, int]] = []
         pending, types = [root], self._types
+        names, calls, size = [], [], 0
         while pending:
             node = pending.pop()
             kind, payload = types.get(node.getType()) or _refuse(node, what)
             if kind == _NAME:
-                steps.append((kind, node.getName(), 0))
+                names.append(node.getName())
+                steps.append((kind, names[-1], 0))
                 continue
             if kind == _VALUE:
                 steps.append(
@@ -160,18 +163,19 @@ class Formulas:
                 continue
             count = node.getNumChildren()
             if kind == _CALL:
-                payload = node.getName()
+                calls.append(payload := node.getName())
             elif not payload.least <= count <= payload.most:
                 name = node.getName() or node.getOperatorName()
                 raise ModelError(f"{what} gives '{name}' {count} arguments, which it cannot take.")
             elif kind == _RATE:
                 self.takes_rates = True
+            else:
+                size += payload.size - 1
             steps.append((kind, payload, count))
             pending += map(node.getChild, range(count))
         steps.reverse()
-        names = dict.fromkeys(payload for kind, payload, _ in steps if kind == _NAME)
-        calls = (payload for kind, payload, _ in steps if kind == _CALL)
-        return Formula(steps, tuple(names), tuple(calls), what)
+        read = tuple(dict.fromkeys(reversed(names)))
+        return Formula(steps, read, tuple(calls), what, size + len(steps))
 
     def number(self, value: float) -> ca.SX:
         """Return a number that the file states."""

@@ -32,8 +32,11 @@ _MARKS = (
     (b"\0<", "utf-16-be"),
 )
 _DECLARATION = re.compile(r"\A[\s\ufeff]*<\?xml\s[^>]*\?>")
-_RDF_START = re.compile(r"<annotation>\s*(?=<rdf:RDF[\s>])")
-_RDF_END = "</rdf:RDF>"
+# What comes before, and what ends, the RDF of an annotation or notes that are plainly XHTML.
+_PROSE = re.compile(
+    r"<(?:annotation>\s*(?=<(rdf:RDF)[\s>])"
+    r'|notes>\s*<body xmlns="http://www.w3.org/1999/xhtml">)'
+)
 
 
 class Markup:
@@ -52,7 +55,7 @@ class Markup:
         text = _decode(_read_bytes(path))
         text = _DECLARATION.sub(lambda found: _line_breaks(found[0]), text, count=1)
         self._check_syntax(text)
-        self.text = '<?xml version="1.0" encoding="UTF-8"?>' + _without_rdf(text)
+        self.text = '<?xml version="1.0" encoding="UTF-8"?>' + _without_prose(text)
         try:
             self.root = ElementTree.fromstring(self.text)
         except ElementTree.ParseError as error:
@@ -159,19 +162,19 @@ def _line_breaks(text: str) -> str:
     return "\n" * text.count("\n")
 
 
-def _without_rdf(text: str) -> str:
-    """Drop the RDF of annotations, which is most of a curated model and slow to read."""
+def _without_prose(text: str) -> str:
+    """Drop RDF and the text of notes, which are most of a curated model and slow to read."""
     pieces, done = [], 0
-    for found in _RDF_START.finditer(text):
-        start = found.end()
-        end = text.find(_RDF_END, start, start + 100_000)
+    for found in _PROSE.finditer(text):
+        start, closing = found.end(), "</rdf:RDF>" if found[1] else "</body>"
+        end = text.find(closing, start, start + 100_000)
         block = text[start:end] if end >= 0 and start >= done else ""
         # Without these, the block cannot reach into or out of a comment or another annotation.
         if block and not any(
-            mark in block for mark in ("<!", "<?", "-->", "]]>", "?>", "annotation>")
+            mark in block for mark in ("<!", "<?", "-->", "]]>", "?>", "annotation>", "<body")
         ):
             pieces += [text[done:start], _line_breaks(block)]
-            done = end + len(_RDF_END)
+            done = end + len(closing) if found[1] else end
     return "".join([*pieces, text[done:]])
 
 

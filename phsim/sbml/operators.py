@@ -16,11 +16,12 @@ _LARGEST_FACTORIAL = 170
 
 
 class Operator(NamedTuple):
-    """How to build an operation, and the least and the most arguments that it takes."""
+    """How to build an operation, the least and the most arguments, and the nodes it makes."""
 
     build: Callable[..., ca.SX]
     least: int = 1
     most: float = 1
+    size: int = 1
 
 
 def _unary(operation: int) -> Callable[[ca.SX], ca.SX]:
@@ -142,7 +143,7 @@ OPERATORS: dict[str, Operator] = {
     "FUNCTION_POWER": Operator(_power, 2, 2),
     "FUNCTION_ROOT": Operator(_root, 1, 2),
     "FUNCTION_LOG": Operator(_logarithm, 1, 2),
-    "FUNCTION_FACTORIAL": Operator(_factorial),
+    "FUNCTION_FACTORIAL": Operator(_factorial, size=6 * _LARGEST_FACTORIAL),
     "FUNCTION_PIECEWISE": Operator(_piecewise, 1, math.inf),
     "FUNCTION_MAX": _folded(_binary(ca.OP_FMAX), ZERO)._replace(least=1),
     "FUNCTION_MIN": _folded(_binary(ca.OP_FMIN), ZERO)._replace(least=1),

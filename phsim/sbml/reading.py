@@ -77,6 +77,11 @@ def _in_file(path: Path) -> Iterator[None]:
         yield
     except ModelError as error:
         raise ModelError(f"In '{path}': {error}") from None
+    except RecursionError:
+        raise ModelError(
+            f"In '{path}': the sizes of compartments follow from concentrations in one another "
+            "through too many steps; the limit is about 100."
+        ) from None
 
 
 def _chosen(

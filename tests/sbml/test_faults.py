@@ -160,6 +160,14 @@ INVALID = {
     "gives 'f0' 2 arguments": with_formula("f0(1, 2)", FunctionDefinitions=doubling(0)),
     "gives 'divide' 1 arguments": with_formula("<apply><divide/><cn>1</cn></apply>"),
     "limit of 2,000,000 operations": f.decay(FunctionDefinitions=doubling(60)),
+    "'f11' takes the model's formulas": f.decay(
+        FunctionDefinitions=[f.function("f0", "lambda(x, factorial(x))"), *doubling(14)[1:]]
+    ),
+    "too many steps": f.document(
+        Compartments=[f.compartment(f"c{k}", 1, False) for k in range(600)],
+        Species=[f.species(f"s{k}", 1, home=f"c{k}", amount=True) for k in range(600)],
+        Rules=[f.rule("assignment", f"c{k}", f"s{k + 1}") for k in range(599)],
+    ),
     r"rule for 'x' uses delay\(\)": with_formula("delay(A, 1)"),
     "package 'qual'": f.decay(header=PACKAGE.format("qual", 1, "true")),
     "package 'distrib'": f.decay(header=PACKAGE.format("distrib", 1, "true")),
