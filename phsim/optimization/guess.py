@@ -81,13 +81,18 @@ def try_plan(problem: Problem, plan: Plan) -> Trial:
     times = with_left_limits(
         split(edges, np.full(len(edges) - 1, _TRACE_POINTS // INTERVALS)), anchors
     )
+    # Between doses a substrate runs out. On coarse elements that undershoots its floor, so the
+    # solver would shun it, and no switching time can move there to help.
+    dosed = any(item.jumps for anchor in mesh.anchors.values() for _, item in anchor.breaks)
+    parts = 3 if (dosed or not problem.controls) and len(edges) < 2 * INTERVALS else 1
+    elements = split(edges, np.full(len(edges) - 1, parts))
     first = [course.values[0] for course in plan.courses]
     traces, verdicts, sizes = [], [], np.zeros(len(problem.limits))
     for scenario in problem.scenarios:
         start = problem.plant.start(plan.decisions, first, scenario.sample)[0].full().ravel()
         run = run_plan(problem, plan, scenario.values, times, start, 1e-7)
         trace = trace_of(problem, run, edges)
-        traces.append(trace._replace(edges=_resolving(edges, run.t, trace.x, anchors)))
+        traces.append(trace._replace(edges=_resolving(elements, run.t, trace.x, anchors)))
         verdicts.append(judge(problem, run))
         largest = [np.abs(run[limit.quantity.expression]) for limit in problem.limits]
         sizes = np.fmax(sizes, [values[np.isfinite(values)].max(initial=0) for values in largest])

@@ -155,3 +155,23 @@ def test_a_rate_law_that_empties_a_species_under_every_plan_is_reported():
         best = ph.optimize(m.compile(), maximize="tank.n.S", controls={"F": (0, 0.5)}, final_time=2)
     assert any("'tank.n.S' outside its declared range" in str(item.message) for item in caught)
     assert best.objective == pytest.approx(-1)
+
+
+def test_boluses_may_let_the_substrate_run_out():
+    m = ph.System("cells")
+    tank = m.add(Tank("tank", 1.0, {"X": 4.0, "S": 4.0}))
+    growth = Reaction("growth", {"S": -2, "X": 1}, kinetics.monod(tank.c.S, 0.9, 0.5) * tank.c.X)
+    m.connect(tank, m.add(growth), m.add(Dose("shot", {"S": 200.0})))
+    names = [f"v{day}" for day in range(3, 7)]
+    doses = ph.Doses(range(3, 7), [m.parameter(name, 0.0) for name in names])
+    best = ph.optimize(
+        m.compile(),
+        maximize="tank.n.X",
+        parameters=dict.fromkeys(names, (0, 0.1)),
+        final_time=7,
+        path={"tank.c.S": (None, 6)},
+        values={"shot": doses},
+    )
+    # Each day's dose is eaten within the day, so each fills an all but empty tank to the limit.
+    volume = (200 / 194) ** 4
+    assert best.objective == pytest.approx(4 + (4 + 200 * (volume - 1)) / 2, rel=1e-4)
