@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from phsim.simulation.formula import Array
 from phsim.simulation.integrator import Trace
@@ -76,7 +77,7 @@ def first_suspect(
     return first, (margin, float(points[first, 0] + min(fractions) * widths[first, 0]))
 
 
-def _unresolved(shape: _Intervals, means: Array, noise: Array) -> Array:
+def _unresolved(shape: _Intervals, means: Array, noise: Array) -> NDArray[np.bool_]:
     """Tell where a margin's true mean, or its change, is not what its ends suggest."""
     start, end, left, right = shape
     size = np.maximum(np.abs(start), np.abs(end))

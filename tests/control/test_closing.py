@@ -104,8 +104,8 @@ def test_a_predictive_controller_plans_within_the_bounds_of_its_model():
     assert run.final["controller.failures"] == 0
 
 
-def test_a_predictive_design_warns_of_an_unreachable_set_point():
-    with pytest.warns(ph.PhsimWarning, match="unreachable.*needs u = 3, above its bound of 2"):
+def test_a_predictive_design_names_the_bound_that_puts_a_set_point_out_of_reach():
+    with pytest.raises(ph.ModelError, match="unreachable.*needs u = 3, above its bound of 2"):
         ph.control.mpc(bounded_lag(), {"x": 3}, controls={"u": (0, 2)}, sample_time=1)
 
 
