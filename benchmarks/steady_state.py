@@ -58,7 +58,7 @@ def measure(count):
     model, compiling = timed(lambda: cascade(count).compile())
     point, solving = timed(lambda: ph.steady_state(model))
     rates = [f"der({name})" for name in model.states]
-    matrix, deriving = timed(lambda: ph.jacobian(model, rates, model.states, point, sparse=True))
+    matrix, deriving = timed(lambda: ph.jacobian(model, rates, model.states, at=point, sparse=True))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
     peer, peer_time = timed(with_scipy(model))

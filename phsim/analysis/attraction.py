@@ -132,8 +132,8 @@ class Region:
 
 def region_of_attraction(
     model: Model,
-    at: At = None,
     *,
+    at: At = None,
     states: Quantities | None = None,
     Q: ArrayLike | None = None,
     function: Any = None,
@@ -157,7 +157,9 @@ def region_of_attraction(
     from scipy.linalg import solve_continuous_lyapunov
 
     count = whole(directions, "directions", 8, 100_000)
-    system = control_system(model, at, states, outputs=[] if function is None else [function])
+    system = control_system(
+        model, at=at, states=states, outputs=[] if function is None else [function]
+    )
     size = len(system.states)
     if not size:
         raise ModelError(f"'{model.name}' has no state that can change.")

@@ -9,7 +9,14 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from phsim.analysis.audit_ledger import at_rows, finite_at_zero, keep_ledger, require_run, smallest
+from phsim.analysis.audit_ledger import (
+    at_rows,
+    finite_at_zero,
+    keep_ledger,
+    require_run,
+    smallest,
+    surveyed,
+)
 from phsim.analysis.audit_report import Books
 from phsim.analysis.energy_roles import Element, elements
 from phsim.core.arithmetic import multiply, total
@@ -37,7 +44,7 @@ class EnergyAudit(Books):
     Attributes
     ----------
     stored
-        The energy in all storage.
+        The energy in all storage; at the first time, before any dose or event there.
     supplied, dissipated
         The net energy from sources, doses and events, and the energy lost, since the first time.
     residual
@@ -112,7 +119,8 @@ def energy_audit(run: Run) -> EnergyAudit:
     _refuse_infinite(run, [name for name, _ in stores], stored, "energy of")
     rates = list(powers.values())
     _refuse_infinite(run, [name for name, _ in powers], at_rows(run, column(rates)), "power into")
-    scale = np.ptp(stored, axis=0).sum() + 1e-4 * np.abs(stored).sum(axis=1).max()
+    seen = surveyed(run, column(energies))
+    scale = np.ptp(seen, axis=0).sum() + 1e-4 * np.abs(seen).sum(axis=1).max()
     ledger = keep_ledger(run, energies, rates, np.full(len(rates), scale))
 
     accounts: dict[str, EnergyAccount] = defaultdict(

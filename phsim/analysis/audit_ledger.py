@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import functools
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,6 +13,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from phsim.analysis.energy_roles import declared_formula
 from phsim.analysis.reaction_network import annotated
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.extension import with_component
@@ -32,8 +35,10 @@ from phsim.simulation.values import merged
 STEPS = "input steps"
 _NAME = "(ledger)"
 # The repeat is this much more accurate than the run, down to the tightest tolerance.
-_TIGHTER = 1e-2
+_TIGHTER = 3e-3
 _TIGHTEST = 1e-12
+# This many rows show the sizes of a run's quantities.
+_SURVEY = 100
 _NEGATIVE = (
     "An amount has become negative, so there is no balance to draw: '{}'. Make each rate that "
     "consumes it vanish as it runs out, for example with a Monod factor"
@@ -43,6 +48,7 @@ _NEGATIVE = (
 class Ledger(NamedTuple):
     """Arrays with a row for each time of a run; totals and jumps count from its first row.
 
+    That row comes before the doses and events at the start, so that they count as the others do.
     ``jumps`` holds the instant changes of the stocks under the name of their cause.
     """
 
@@ -58,13 +64,24 @@ def require_run(run: object, task: str) -> Run:
     return run
 
 
-def _formula(dynamics: Dynamics, expressions: ca.SX) -> Formula:
-    return Formula(dynamics.reduce(expressions, held=False), dynamics.vector)
-
-
 def at_rows(run: Run, expressions: ca.SX) -> Array:
     """Return a column of expressions at each time of a run, one time a row."""
-    return np.vstack([_formula(r.dynamics, expressions).over(r.points) for r in run._rows])
+    return np.vstack([declared_formula(r.dynamics, expressions).over(r.points) for r in run._rows])
+
+
+def surveyed(run: Run, expressions: ca.SX) -> Array:
+    """Return samples that show how large expressions get along a run, however few its rows."""
+    found = [at_rows(run, expressions)]
+    if 1 < len(run.t) < _SURVEY:
+        model, values, options = run._request
+        with warnings.catch_warnings(), contextlib.suppress(SolveError):
+            warnings.simplefilter("ignore", PhsimWarning)  # the run has given them
+            times = np.linspace(run.t[0], run.t[-1], _SURVEY)
+            found.append(at_rows(simulate(model, times, values=values, **options), expressions))
+    read = functools.cache(lambda dynamics: declared_formula(dynamics, expressions))
+    found += [read(i.dynamics).over(np.array([i.before, i.after])) for i in run._instants]
+    samples = np.vstack(found)
+    return samples[np.isfinite(samples).all(axis=1)]
 
 
 def finite_at_zero(dynamics: Dynamics, expressions: Sequence[ca.SX], floor: float) -> list[ca.SX]:
@@ -177,7 +194,7 @@ def _same_sides(run: Run, repeat: Run, read: ca.SX) -> tuple[Array, Array]:
         return table, times
     moments, reach = np.array([instant.time for instant in others]), _reach(run)
     formulas = {id(i.dynamics): i.dynamics for i in others}
-    readers = {key: _formula(dynamics, read) for key, dynamics in formulas.items()}
+    readers = {key: declared_formula(dynamics, read) for key, dynamics in formulas.items()}
     for instant in own:
         twin = others[int(np.abs(moments - instant.time).argmin())]
         if twin.time == instant.time or abs(twin.time - instant.time) > reach:
@@ -206,7 +223,12 @@ def keep_ledger(run: Run, stocks: Sequence[ca.SX], rates: Sequence[ca.SX], scale
     repeat = _repeat(run, books, starts)
     read = ca.vertcat(held, books.totals, column(total for *_, total in books.portions))
     table, times = _same_sides(run, repeat, read)
-    counted = len(stocks) + len(rates)
+    counted, since = len(stocks) + len(rates), times[0]
+    opening = next((i for i in repeat._instants if i.fired and i.time == repeat.t[0]), None)
+    if opening is not None and len(times) > 1:
+        before = declared_formula(opening.dynamics, read)(opening.before)
+        if np.isfinite(before).all():
+            table[0], since = before, -np.inf
     changes = table - table[0]
 
     jumps: dict[str, Array] = defaultdict(lambda: np.zeros((len(times), len(stocks))))
@@ -219,14 +241,15 @@ def keep_ledger(run: Run, stocks: Sequence[ca.SX], rates: Sequence[ca.SX], scale
         fired[firing.time] += [firing.name] * (firing.name not in portions)
     readers: dict[int, Formula] = {}
     for instant in repeat._instants:
-        if not times[0] < instant.time <= times[-1] + 1e-13 * abs(times[-1]):
+        if not since < instant.time <= times[-1] + 1e-13 * abs(times[-1]):
             continue
         if id(instant.dynamics) not in readers:
-            readers[id(instant.dynamics)] = _formula(instant.dynamics, read)
+            readers[id(instant.dynamics)] = declared_formula(instant.dynamics, read)
         rest = _unbooked(instant, readers[id(instant.dynamics)], len(stocks), counted, places)
         if rest.any():
             cause = " + ".join(dict.fromkeys(fired[instant.time])) or STEPS
-            jumps[cause][times.searchsorted(instant.time - 1e-13 * abs(instant.time)) :] += rest
+            row = int(times.searchsorted(instant.time - 1e-13 * abs(instant.time)))
+            jumps[cause][max(row, 1) :] += rest
     return Ledger(table[:, : len(stocks)], changes[:, len(stocks) : counted], dict(jumps))
 
 

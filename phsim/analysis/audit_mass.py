@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from phsim.analysis.audit_ledger import at_rows, keep_ledger, require_run
+from phsim.analysis.audit_ledger import keep_ledger, require_run, surveyed
 from phsim.analysis.audit_report import Books
 from phsim.analysis.reaction_network import Network
 from phsim.core.errors import ModelError, suggestion
@@ -87,7 +87,7 @@ class MassBalance:
         self.species = tuple(dict.fromkeys(species.data["name"] for species in network.species))
         production = network.production()
         self._terms, self._reacting = [*production, *network.exchange()], len(production)
-        sizes = np.abs(at_rows(run, column(network.amounts))).max(axis=0)
+        sizes = np.abs(surveyed(run, column(network.amounts))).max(axis=0)
         scale = sizes[[term.species for term in self._terms]]
         self._ledger = keep_ledger(run, network.amounts, [t.rate for t in self._terms], scale)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -13,9 +14,10 @@ from phsim.analysis.frame import At, natural_names
 from phsim.analysis.probing import typical
 from phsim.analysis.roots import Entries, Equations
 from phsim.analysis.sparse import Spectrum, differentiate, eigenvalues, pick, solve
+from phsim.analysis.unsampled import unsampled
 from phsim.compiler.elimination import Elimination
-from phsim.compiler.model import Model, require_model
-from phsim.compiler.tape import keys_in
+from phsim.compiler.model import Model
+from phsim.compiler.tape import depends, keys_in
 from phsim.core.errors import ModelError
 from phsim.core.symbols import TIME_KEY, number
 from phsim.simulation.case import Case, bind
@@ -25,7 +27,7 @@ from phsim.simulation.newton import DENSE_LIMIT
 
 def steady_case(model: Model, values: At, time: float | None, task: str) -> Case:
     """Bind values for a steady analysis; what changes with time needs a `time` to be held at."""
-    case = bind(require_model(model, task), values, 0.0 if time is None else number(time, "time"))
+    case = bind(unsampled(model, task), values, 0.0 if time is None else number(time, "time"))
     if time is None:
         dynamics = case.dynamics
         acting = sorted(set(range(len(case.x))) - set(accumulators(dynamics)))
@@ -91,6 +93,12 @@ class Balance:
         order = np.argsort([*self.moving, *self.replaced]).tolist()
         order += range(len(order), sum(group.numel() for group in groups))
         self.residuals = pick(ca.vertcat(*groups), order)
+        for key in starts:
+            if not ca.depends_on(self.residuals, self.symbols[position[key]]):
+                raise ModelError(
+                    f"The start of '{dynamics.flat.name_of(key)}' sets no conserved quantity, so "
+                    "the steady-state equations do not hold it. Vary an input or a parameter."
+                )
         # Totals are dense rows and free values dense columns; apart, neither slows the rest.
         sides = ca.vertsplit(self.unknowns, [0, self.size, len(self.places)])
         blocks = ca.vcat([ca.hcat([differentiate(g, side) for side in sides]) for g in groups])
@@ -193,10 +201,24 @@ class Balance:
         return [check.message for check in checks], Formula(conditions, self.symbols)
 
     @cached_property
-    def _implied(self) -> tuple[Formula, MatrixFormula]:
-        rates = pick(self.rates, self.replaced)
+    def _implied(self) -> tuple[list[str], Formula, MatrixFormula]:
+        """The rates that the residuals should imply to be zero, and whose they are.
+
+        A quantity may only have seemed conserved, if a switch was off wherever it was tested. And
+        where a constraint is singular, the states that it ties can move while the chosen ones rest.
+        """
+        dynamics = self.dynamics
+        driven = any(
+            key == TIME_KEY or key[:-1] in dynamics.u_keys for key in keys_in(dynamics.alg)
+        )
+        spare = [key for key in dynamics.reduction.lower if key not in dynamics.x_keys]
+        solved = depends(dynamics.reduce(dynamics.symbols.column(spare)), dynamics.z)
+        tied = [] if driven else list(itertools.compress(spare, solved))
+        following = dynamics.reduce(dynamics.symbols.column([key + "'" for key in tied]))
+        rates = ca.vertcat(pick(self.rates, self.replaced), following)
+        names = [*map(self.name, self.replaced), *map(dynamics.flat.name_of, tied)]
         slopes = differentiate(rates, self.symbols)
-        return Formula(rates, self.symbols), MatrixFormula(slopes, self.symbols)
+        return names, Formula(rates, self.symbols), MatrixFormula(slopes, self.symbols)
 
     def objection(self, unknowns: Array) -> str | None:
         """Return why a root is no steady state of the model, if it is not."""
@@ -204,14 +226,19 @@ class Balance:
         messages, conditions = self._requirements
         for broken in np.flatnonzero(conditions(vector) == 0):
             return messages[broken]
-        # A quantity may only have seemed conserved, if a switch was off wherever it was tested.
-        rates, slopes = self._implied
-        sizes = np.abs(vector)
-        sizes[self.places] += self.equations.sizes
-        parts = np.nan_to_num(np.abs(slopes.entries(vector)), posinf=0.0) * sizes[slopes.columns]
-        terms = np.bincount(slopes.rows, parts, rates.size)
-        for k in np.flatnonzero(np.abs(rates(vector)) > 1e-7 * terms + 1e-14):
-            return f"'{self.name(self.replaced[k])}' keeps changing."
+        names, rates, slopes = self._implied
+        floor = np.zeros(len(vector))
+        floor[self.places] = self.equations.sizes
+
+        def measured(point: Array, sizes: Array) -> Array:
+            parts = np.nan_to_num(np.abs(slopes.entries(point)), posinf=0.0) * sizes[slopes.columns]
+            return np.asarray(np.bincount(slopes.rows, parts, rates.size), dtype=float)
+
+        terms, count = measured(vector, np.abs(vector) + floor), len(self.replaced)
+        if rates.size > count:  # slopes are unbounded where a constraint is singular
+            terms[count:] = (measured(vector, np.abs(vector)) + measured(self._base, floor))[count:]
+        for k in np.flatnonzero(~(np.abs(rates(vector)) <= 1e-7 * terms + 1e-14)):
+            return f"'{names[k]}' keeps changing."
         return None
 
     def is_ignored(self, quantity: object) -> bool:

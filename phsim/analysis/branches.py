@@ -66,7 +66,8 @@ class Branch:
     Attributes
     ----------
     name, values
-        What was varied, and its value at each point.
+        What was varied, and its value at each point. For a start value, ``branch[name]`` is where
+        that quantity comes to rest.
     stable, eigenvalues
         For each point.
     special
@@ -98,7 +99,7 @@ class Branch:
         return len(self.values)
 
     def __getitem__(self, quantity: object) -> Array:
-        if self._model.label(quantity) == self.name:
+        if self._balance.varied and self._model.label(quantity) == self.name:
             return self.values.copy()
         vectors = self._vectors
         if self._balance.is_ignored(quantity):
@@ -107,6 +108,9 @@ class Branch:
 
     def _heading(self, quantity: object) -> str:
         return heading(self._model.label(quantity), self._model.unit(quantity))
+
+    def _axis(self) -> str:
+        return ("" if self._balance.varied else "start of ") + self._heading(self.name)
 
     def _drawn(self, quantity: object) -> tuple[Array, Array, Any]:
         """Return the curve with its special points, and whether each segment is stable."""
@@ -131,16 +135,17 @@ class Branch:
             )
             for quantity in quantities or (varying or self._names)[:_MOST_PANELS]
         ]
-        return plot_diagrams(diagrams, self._heading(self.name), self._model.name)
+        return plot_diagrams(diagrams, self._axis(), self._model.name)
 
     def to_csv(self, path: FilePath, *, columns: Sequence[object] | None = None) -> None:
         """Write the varied value, the states or `columns`, stability and the branch's number."""
-        chosen = [self.name, *(self._names if columns is None else listed(columns, "columns"))]
+        chosen = self._names if columns is None else listed(columns, "columns")
         branches = [self, *self.crossing]
         table = [
-            [*(b[q] for q in chosen), b.stable, np.full(len(b), k)] for k, b in enumerate(branches)
+            [b.values, *(b[q] for q in chosen), b.stable, np.full(len(b), k)]
+            for k, b in enumerate(branches)
         ]
-        headings = [*map(self._heading, chosen), "stable", "branch"]
+        headings = [self._axis(), *map(self._heading, chosen), "stable", "branch"]
         write_csv(path, headings, list(np.hstack(table)))
 
     def __repr__(self) -> str:
@@ -165,8 +170,8 @@ def continuation(
     model: Model,
     name: Any,
     limits: tuple[float, float],
-    values: At = None,
     *,
+    values: At = None,
     step: float = 0.03,
     switch: bool = True,
     time: float | None = None,

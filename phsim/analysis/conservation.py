@@ -8,9 +8,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from phsim.analysis.dependencies import dependencies
+from phsim.analysis.dependencies import holds, sampled_relations
+from phsim.analysis.moieties import Sparse, relations
 from phsim.analysis.probing import NEGLIGIBLE, scattered, with_sizes
 from phsim.analysis.sparse import as_sparse, differentiate, pick
+from phsim.analysis.terms import Terms
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.tape import keys_in
 from phsim.core.arithmetic import multiply, total
@@ -105,7 +107,19 @@ def conserved(
     still = (np.abs(values) <= 0.1 * NEGLIGIBLE * sizes).all(axis=0) & bool(len(values))
     weights = [{keys[k]: 1.0} for k in np.flatnonzero(still) if k < len(keys)]
     rows = np.flatnonzero(~still).tolist()
-    if len(rows) > 1 and not _independent(dynamics, keys, rates, rows, sample(1)[0]):
+
+    def open_() -> bool:
+        return len(rows) > 1 and not _independent(dynamics, keys, rates, rows, sample(1)[0])
+
+    # Sums that cancel term by term are exact however stiff the model, so they are taken first.
+    if searching := open_():
+        fixed = np.setdiff1d(np.arange(len(point)), moving).tolist()
+        terms = Terms(ca.substitute(rates, pick(dynamics.vector, fixed), ca.SX(point[fixed])))
+        written = _written_relations(terms, rows[::-1], values, sizes, len(keys))
+        weights += [{keys[k]: w for k, w in sorted(found.items())} for found in written.values()]
+        rows = [row for row in rows if row not in written]
+        searching = not written or open_()
+    if searching:
         if len(rows) > MAX_SEARCHED:
             raise ModelError(
                 f"'{dynamics.flat.name}' seems to have conserved quantities among {len(rows)} "
@@ -113,13 +127,36 @@ def conserved(
             )
         values, sizes = _finite_samples(formula, sample(2 * len(rows) + 96))
         states = [keys[row] for row in rows if row < len(keys)]
-        for found in dependencies(values[:, rows], sizes[:, rows], len(states)):
-            weights.append({states[k]: float(found[k]) for k in np.flatnonzero(found)})
+        for found in sampled_relations(values[:, rows], sizes[:, rows], len(states)):
+            used = np.flatnonzero(found).tolist()
+            rest = terms.remainder({rows[k]: found[k] for k in used}, 1e-7)
+            # Without the fast terms that cancel, a slow one can no longer hide in their round-off.
+            if dynamics.z_keys or _cancel(Formula(rest, dynamics.vector), sample(24)):
+                weights.append({states[k]: float(found[k]) for k in used})
     if len(keys) > len(dynamics.x_keys) - len(skipped):
         weights = _without_constraints(dynamics, point, keys, weights)
     weights.sort(key=len)
     sums = (total(multiply(w, dynamics.symbols[key]) for key, w in row.items()) for row in weights)
     return Conserved(dynamics.reduce(column(sums)), weights)
+
+
+def _written_relations(
+    terms: Terms, rows: list[int], values: Array, sizes: Array, count: int
+) -> dict[int, Sparse]:
+    """Return weights on the first `count` rates whose terms cancel, each by the row it implies."""
+    found = {}
+    for last, relation in relations([terms.rows[row] for row in rows]).items():
+        members, weights = [rows[k] for k in relation], np.array(list(relation.values()))
+        # A slow leak beside a fast exchange can pass for round-off in the weights.
+        sound = np.isfinite(weights).all() and holds(values[:, members], sizes[:, members], weights)
+        if rows[last] < count and sound:
+            pairs = zip(members, weights.tolist(), strict=True)
+            found[rows[last]] = {row: weight for row, weight in pairs if row < count}
+    return found
+
+
+def _cancel(terms: Formula, points: Array) -> bool:
+    return not terms.size or holds(*_finite_samples(terms, points), np.ones(terms.size), 1e-7)
 
 
 def _without_constraints(

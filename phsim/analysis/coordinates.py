@@ -38,10 +38,10 @@ MAX_OPERATIONS = 300_000
 
 def control_system(
     model: Model,
+    *,
     at: At = None,
     states: Quantities | None = None,
     inputs: Quantities | None = None,
-    *,
     outputs: Quantities = (),
 ) -> ControlSystem:
     """Return a model as an explicit, symbolic control system.

@@ -11,7 +11,7 @@ from phsim.simulation.formula import Array
 _ROUND_OFF = 1e-13
 
 
-def dependencies(values: Array, sizes: Array, count: int) -> Array:
+def sampled_relations(values: Array, sizes: Array, count: int) -> Array:
     """Return weights, one set a row, under which the columns of `values` sum to zero.
 
     `sizes` are those of the terms in each value. Only the first `count` weights are returned, and
@@ -41,6 +41,11 @@ def dependencies(values: Array, sizes: Array, count: int) -> Array:
     return np.reshape([row for row in found if row.any()], (-1, count or 1))[:, :count]
 
 
+def holds(values: Array, sizes: Array, weights: Array, tolerance: float = 10 * _ROUND_OFF) -> bool:
+    """Tell whether a weighted sum of the columns is round-off in every sample."""
+    return bool((np.abs(values @ weights) <= tolerance * (sizes @ np.abs(weights))).all())
+
+
 def _scaled(values: Array, sizes: Array) -> tuple[Array, Array]:
     """Return the samples with every column and row of order one, and the columns' units."""
     units = np.median(sizes, axis=0)
@@ -54,10 +59,6 @@ def _sharpened(values: Array, sizes: Array, weights: Array, pivot: int) -> Array
 
     A relation that some sample contradicts comes back as zeros.
     """
-
-    def holds(trial: Array, tolerance: float = 10 * _ROUND_OFF) -> bool:
-        return bool((np.abs(values @ trial) <= tolerance * (sizes @ np.abs(trial))).all())
-
     tried = 0
     for least in (1e-3, 1e-5, 1e-7, 1e-9, 1e-11, 0.0):
         support = np.flatnonzero(np.abs(weights) > least)
@@ -69,9 +70,10 @@ def _sharpened(values: Array, sizes: Array, weights: Array, pivot: int) -> Array
         shares = np.linalg.lstsq(matrix[:, others], -matrix[:, ~others], rcond=None)[0]
         trial[support[others]] = shares[:, 0] * units[~others] / units[others]
         for candidate in (_rounded(trial, 1e-5, 24), _rounded(trial, 1e-9, 1000), trial):
-            if holds(candidate):
+            if holds(values, sizes, candidate):
                 return candidate
-    return _rounded(weights, 1e-9, 1000) if holds(weights, 1e-8) else np.zeros(len(weights))
+    sound = holds(values, sizes, weights, 1e-8)
+    return _rounded(weights, 1e-9, 1000) if sound else np.zeros(len(weights))
 
 
 def _rounded(weights: Array, tolerance: float, denominator: int) -> Array:

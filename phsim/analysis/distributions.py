@@ -243,7 +243,7 @@ def reachability(
     Its rank is the dimension of the set that the inputs can reach at a given time. The rates must
     be affine in the inputs. The arguments are those of `control_system`.
     """
-    system = _small(control_system(model, at, states, inputs))
+    system = _small(control_system(model, at=at, states=states, inputs=inputs))
     if not system.inputs:
         raise ModelError(f"'{model.name}' has no input. Name a parameter in inputs=.")
     first = [_Member(n, g, g) for n, g in zip(system.inputs, ca.horzsplit(system.g), strict=True)]
@@ -273,7 +273,7 @@ def observability(
     At full rank the outputs tell neighbouring states apart, with the inputs held constant.
     """
     wanted = listed(outputs, "outputs")
-    system = _small(control_system(model, at, states, inputs, outputs=wanted))
+    system = _small(control_system(model, at=at, states=states, inputs=inputs, outputs=wanted))
     functions = system.express(wanted)
 
     def member(label: str, function: ca.SX, finish: Finish = tidy) -> _Member:

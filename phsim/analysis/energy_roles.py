@@ -69,6 +69,11 @@ def elements(flat: Flat, task: str) -> list[Element]:
     return found
 
 
+def declared_formula(dynamics: Dynamics, expressions: ca.SX | list[ca.SX]) -> Formula:
+    """Return expressions of declared symbols as a formula of ``dynamics.vector``."""
+    return Formula(dynamics.reduce(expressions, held=False), dynamics.vector)
+
+
 def state_slopes(dynamics: Dynamics, formula: Formula, point: Array) -> Array:
     """Return the derivative of each entry of `formula` (rows) by each state (columns)."""
     count = len(dynamics.x_keys)

@@ -11,10 +11,11 @@ import numpy as np
 from phsim.analysis.conservation import accumulators, conserved, meters
 from phsim.analysis.probing import cleaned
 from phsim.analysis.sparse import as_sparse, differentiate, pick, solve
+from phsim.analysis.unsampled import unsampled
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.elimination import Elimination
-from phsim.compiler.model import Model, require_model
-from phsim.compiler.tape import depends, keys_in
+from phsim.compiler.model import Model
+from phsim.compiler.tape import Tape, depends, keys_in
 from phsim.core.errors import ModelError, SolveError, listing
 from phsim.core.symbols import checked_bounds
 from phsim.simulation.case import Case, bind
@@ -31,7 +32,7 @@ AT_REST = 1e-5
 
 def case_at(model: Model, at: At, task: str) -> Case:
     """Return a model at the given values; a result point brings its time along."""
-    return bind(require_model(model, task), at, at.time if isinstance(at, Point) else 0.0)
+    return bind(unsampled(model, task), at, at.time if isinstance(at, Point) else 0.0)
 
 
 def listed(quantities: Quantities, what: str) -> list[Any]:
@@ -89,7 +90,8 @@ def running_totals(case: Case, needed: ca.SX) -> list[int]:
     candidates, metered = accumulators(dynamics, needed), meters(dynamics)
     rates = cleaned(Formula(dynamics.ode, dynamics.vector), case.point[None], AT_REST)[0]
     others = np.delete(rates, candidates)
-    steady = len(others) and not others.any()
+    # What dies out slower than exponentially keeps a rate, though one lost beside the drift.
+    steady = len(others) and np.abs(others).max() <= 1e-15 * np.abs(rates).max()
     found = [k for k in candidates if k in metered or (steady and rates[k] != 0)]
     used = set(keys_in(pick(dynamics.ode, sorted(set(range(len(rates))) - set(found)))))
     return [k for k in found if dynamics.x_keys[k] not in used]
@@ -233,6 +235,10 @@ class Frame:
 
         # Sparse products keep an infinite slope out of the entries that it has no part in.
         slopes, sparse = at_point([expressions], self.unknowns), csr_matrix(tangents)
+        if (bare := without_guards(expressions)) is not expressions:
+            steep = at_point([bare], self.unknowns)
+            steep.data[~np.isinf(steep.data)] = 0.0
+            slopes += steep
         result, terms = (slopes @ sparse).toarray(), (abs(slopes) @ abs(sparse)).toarray()
         direct = at_point([expressions], self.inputs).toarray()
         result[:, free:] += direct
@@ -255,6 +261,17 @@ class Frame:
                     f"'{name}', so they have no state-space form with that input. Put a "
                     "resistance or a lag between them."
                 )
+
+
+def without_guards(expressions: ca.SX) -> ca.SX:
+    """Return roots and powers as written. Compiled, they are flat at zero, for the integrator."""
+
+    def bare(condition: ca.SX, value: ca.SX) -> ca.SX | None:
+        if value.op() not in (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW) or condition.op() != ca.OP_SUB:
+            return None
+        return value if ca.is_equal(condition.dep(0), value.dep(0), 2) else None
+
+    return Tape(expressions).rewrite({ca.OP_IF_ELSE_ZERO: bare})
 
 
 def left_out(what: str, names: Sequence[str]) -> ModelError:
@@ -288,6 +305,14 @@ def read_ranges(ranges: Any, option: str) -> dict[Any, Any]:
     if not isinstance(ranges, Mapping):
         raise ModelError(f"{option} must map names to (low, high), not {repr(ranges)[:60]}.")
     return dict(ranges)
+
+
+def read_limits(model: Model, ranges: Mapping[Any, Any]) -> tuple[Array, Array]:
+    """Return the lower and the upper ends of some ranges; an open end is infinite."""
+    bounds = [checked_bounds(r, f"'{model.label(name)}'") for name, r in ranges.items()]
+    low = np.array([-np.inf if side is None else side for side, _ in bounds])
+    high = np.array([np.inf if side is None else side for _, side in bounds])
+    return low, high
 
 
 def whole(value: Any, option: str, least: int, most: int) -> int:

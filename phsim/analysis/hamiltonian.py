@@ -8,12 +8,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from phsim.analysis.energy_roles import elements, state_slopes
+from phsim.analysis.energy_roles import declared_formula, elements, state_slopes
 from phsim.analysis.hamiltonian_availability import (
     availability_at,
     continued_to_zero,
     entropy_coordinates,
-    formula_of,
     refuse_empty,
 )
 from phsim.analysis.hamiltonian_form import Form, general_form
@@ -94,7 +93,7 @@ class PortHamiltonian:
             return form._in_coordinates(self.form, names, change @ form.x, change)
         if self.form == "irreversible":
             names, coordinates = entropy_coordinates(case)
-            formula = formula_of(case, coordinates)
+            formula = declared_formula(case.dynamics, coordinates)
             change = state_slopes(case.dynamics, formula, case.point)
             return form._in_coordinates(self.form, names, formula(case.point), change)
         return form
@@ -128,7 +127,7 @@ def _reaction_coordinates(case: Case) -> tuple[list[str], Array]:
     return [*extents, *map(str, network.invariants), *(states[k] for k in rest)], change
 
 
-def port_hamiltonian(model: Model, form: str | None = None) -> PortHamiltonian:
+def port_hamiltonian(model: Model, *, form: str | None = None) -> PortHamiltonian:
     """Return the port-Hamiltonian form ``der(x) = (J - R) grad H + G u`` of a model.
 
     Parameters

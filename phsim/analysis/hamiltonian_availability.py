@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from phsim.analysis.energy_roles import elements, state_slopes
+from phsim.analysis.energy_roles import declared_formula, elements, state_slopes
 from phsim.analysis.reaction_network import annotated
 from phsim.compiler.tape import Tape
 from phsim.core.arithmetic import total
@@ -14,14 +14,8 @@ from phsim.core.names import join
 from phsim.core.records import Annotation
 from phsim.core.symbols import column
 from phsim.simulation.case import Case
-from phsim.simulation.formula import Formula
 
 _SMALLEST = 1e-300
-
-
-def formula_of(case: Case, expressions: list[ca.SX]) -> Formula:
-    """Return expressions of declared symbols as a formula of the case's point."""
-    return Formula(case.dynamics.reduce(expressions, held=False), case.dynamics.vector)
 
 
 def _bodies(case: Case) -> list[Annotation]:
@@ -34,7 +28,7 @@ def entropy_coordinates(case: Case) -> tuple[list[str], list[ca.SX]]:
     dynamics = case.dynamics
     names, coordinates = list(dynamics.x_names), [dynamics.symbols[k] for k in dynamics.x_keys]
     bodies = _bodies(case)
-    energies = formula_of(case, [body.data["energy"] for body in bodies])
+    energies = declared_formula(case.dynamics, [body.data["energy"] for body in bodies])
     shared: dict[int, list[Annotation]] = {}
     for body, slopes in zip(bodies, state_slopes(dynamics, energies, case.point), strict=True):
         if slopes.any():  # bodies that are joined directly have one state between them
@@ -49,7 +43,9 @@ def refuse_empty(case: Case, lacking: str) -> None:
     """Refuse a point at which some species is absent; `lacking` says what there is not."""
     species = annotated(case.model.flat, "species")
     amounts = [item.data["amount"] for item in species]
-    found = case.dynamics.cached("species amounts", lambda: formula_of(case, amounts))(case.point)
+    found = case.dynamics.cached(
+        "species amounts", lambda: declared_formula(case.dynamics, amounts)
+    )(case.point)
     if empty := [case.model.label(amounts[k]) for k in np.flatnonzero(found <= 0)]:
         raise ModelError(
             f"There is no {lacking}: a species at zero concentration has an infinite potential: "
@@ -66,7 +62,7 @@ def _ideal_terms(case: Case) -> list[tuple[str, ca.SX]]:
     species, bodies = annotated(flat, "species"), _bodies(case)
     wanted = [item.data[key] for item in species for key in ("concentration", "rt")]
     wanted += [body.data["temperature"] for body in bodies]
-    reference = iter(formula_of(case, wanted)(case.point).tolist())
+    reference = iter(declared_formula(case.dynamics, wanted)(case.point).tolist())
     for _, facts, owner in species:
         c, level, rt = facts["concentration"], next(reference), next(reference)
         terms.append((owner, rt * facts["volume"] * (c * ca.log(c / level) - c + level)))
@@ -83,7 +79,7 @@ def availability_at(case: Case) -> ca.SX:
     ideal = _ideal_terms(case)
     known = {owner for owner, _ in ideal}
     energy = total(p.energy for p in parts if p.energy is not None and p.path not in known)
-    formula = formula_of(case, [energy])
+    formula = declared_formula(case.dynamics, [energy])
     efforts = state_slopes(case.dynamics, formula, case.point)[0]
     if not np.isfinite(efforts).all():
         raise ModelError("The energy has no finite gradient at the reference, so no availability.")

@@ -8,7 +8,16 @@ import casadi as ca
 import numpy as np
 
 from phsim.analysis.coordinates import control_system
-from phsim.analysis.frame import At, Frame, Quantities, case_at, listed, reduced, require_finite
+from phsim.analysis.frame import (
+    At,
+    Frame,
+    Quantities,
+    case_at,
+    listed,
+    reduced,
+    require_finite,
+    without_guards,
+)
 from phsim.analysis.sparse import as_sparse, differentiate, nonzeros
 from phsim.analysis.symbolic import Symbolic
 from phsim.analysis.tidying import tidy
@@ -60,9 +69,9 @@ def jacobian(
     model: Model,
     of: Quantities,
     wrt: Quantities,
+    *,
     at: At = None,
     states: Quantities | None = None,
-    *,
     sparse: bool = False,
 ) -> Any:
     """Return the exact derivatives of some expressions, one a row, by others.
@@ -89,6 +98,12 @@ def jacobian(
         matrix = as_sparse(MatrixFormula(_matrix(request), frame.dynamics.vector), frame.case.point)
         if not np.isfinite(matrix.data).all():
             require_finite(matrix.toarray(), request.rows, request.columns)
+        rows = reduced(frame.case, request.of)
+        if (bare := without_guards(rows)) is not rows:
+            written = MatrixFormula(_matrix(request, bare), frame.dynamics.vector)
+            if np.isinf((steep := as_sparse(written, frame.case.point)).data).any():
+                steep.data[np.isnan(steep.data)] = 0.0
+                require_finite(steep.toarray(), request.rows, request.columns)
         return matrix
     by_states, _, by_inputs = frame.derivatives(reduced(frame.case, request.of))
     result = np.hstack([by_states, by_inputs])[:, request.places]
@@ -96,10 +111,11 @@ def jacobian(
     return result
 
 
-def _matrix(request: _Request) -> ca.SX:
+def _matrix(request: _Request, rows: ca.SX | None = None) -> ca.SX:
     """Return the Jacobian in terms of ``dynamics.vector``, by the implicit function theorem."""
     frame = request.frame
-    expressions, fixing = reduced(frame.case, request.of), frame.definitions()
+    expressions = reduced(frame.case, request.of) if rows is None else rows
+    fixing = frame.definitions()
     count, size = frame.unknowns.numel(), len(frame.names)
     moves = ca.horzcat(ca.SX.eye(count)[:, :size], -frame.gradients(fixing, frame.inputs))
     matrix = ca.horzcat(ca.SX(expressions.numel(), size), differentiate(expressions, frame.inputs))
@@ -110,7 +126,12 @@ def _matrix(request: _Request) -> ca.SX:
 
 
 def jacobian_function(
-    model: Model, of: Quantities, wrt: Quantities, at: At = None, states: Quantities | None = None
+    model: Model,
+    of: Quantities,
+    wrt: Quantities,
+    *,
+    at: At = None,
+    states: Quantities | None = None,
 ) -> ca.Function:
     """Return `jacobian` as a sparse CasADi function of the t, x, z, p and u of ``model.dae``.
 
@@ -126,13 +147,18 @@ def jacobian_function(
 
 
 def symbolic_jacobian(
-    model: Model, of: Quantities, wrt: Quantities, at: At = None, states: Quantities | None = None
+    model: Model,
+    of: Quantities,
+    wrt: Quantities,
+    *,
+    at: At = None,
+    states: Quantities | None = None,
 ) -> Symbolic:
     """Return `jacobian` as readable expressions."""
     request = _read(model, of, wrt, at, states)
     frame = request.frame
     inputs = [model.flat.name_of(key) for key in frame.keys]
-    system = control_system(model, at, [*frame.given, *frame.other_names], inputs)
+    system = control_system(model, at=at, states=[*frame.given, *frame.other_names], inputs=inputs)
     variables = ca.vertcat(system.x[: len(frame.names), 0], system.u)
     matrix = differentiate(system.express(request.of), variables)[:, request.places]
     return Symbolic(system, tidy(matrix), request.rows, request.columns)

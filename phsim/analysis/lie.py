@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from phsim.analysis.coordinates import ControlSystem, control_system
-from phsim.analysis.frame import At, Quantities, case_at, natural_names
+from phsim.analysis.frame import At, Quantities, case_at, natural_names, whole
 from phsim.analysis.probing import cleaned, scattered, typical, vanishing
 from phsim.analysis.sparse import differentiate
 from phsim.analysis.symbolic import Symbolic
@@ -63,10 +63,9 @@ def lie_derivative(
     at, states, inputs
         As for `control_system`.
     """
-    if not isinstance(order, int | np.integer) or not 0 <= order <= MAX_ORDER:
-        raise ModelError(f"order must be a whole number from 0 to {MAX_ORDER}, not {order!r}.")
+    order = whole(order, "order", 0, MAX_ORDER)
     quantity = of.expression if isinstance(of, Symbolic) else of
-    system = control_system(model, at, states, inputs, outputs=[quantity])
+    system = control_system(model, at=at, states=states, inputs=inputs, outputs=[quantity])
     result, field = system.express([quantity]), _field(system, along)
     for _ in range(order):
         result = system.lie(result, field)
@@ -83,7 +82,7 @@ def lie_bracket(
     inputs: Quantities | None = None,
 ) -> Symbolic:
     """Return ``(d second/dx) first - (d first/dx) second``, for fields as in `lie_derivative`."""
-    system = control_system(model, at, states, inputs)
+    system = control_system(model, at=at, states=states, inputs=inputs)
     return Symbolic(system, _field(system, (first, second)), system.states)
 
 
@@ -128,7 +127,7 @@ def is_invariant(
     The inputs that are not listed keep their values; by default all vary.
     """
     case = case_at(model, at, "is_invariant")
-    system = control_system(model, at, natural_names(case.dynamics), inputs)
+    system = control_system(model, at=at, states=natural_names(case.dynamics), inputs=inputs)
     value = system.express([candidate])
     for name, symbol in zip(system.inputs, ca.vertsplit(system.u), strict=False):
         if not system.vanishes(differentiate(value, symbol)):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from phsim.analysis import realization
-from phsim.analysis.sparse import Spectrum, eigenvalues, growth, written
+from phsim.analysis.sparse import Spectrum, eigenvalues, growth, verdict, written
 from phsim.core.errors import ModelError, missing_extra
 from phsim.core.files import FilePath
 from phsim.simulation.formula import Array
@@ -150,7 +150,7 @@ class LinearModel:
             parts.append(table("C", self.outputs, self.states, self.C))
         if self.D.any():
             parts.append(table("D", self.outputs, self.inputs, self.D))
-        facts = [f"poles: {written(self.poles)} ({'stable' if self.stable else 'not stable'})"]
+        facts = [f"poles: {written(self.poles)} ({verdict(self.poles)})"]
         if self.inputs and len(self.A) <= 100:
             facts.append(f"zeros: {written(self.zeros)}")
             facts.append(f"uncontrollable poles: {written(self.uncontrollable_poles)}")

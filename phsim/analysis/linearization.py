@@ -21,6 +21,7 @@ from phsim.analysis.frame import (
 )
 from phsim.analysis.linear import LinearModel
 from phsim.analysis.probing import cleaned, typical
+from phsim.analysis.steady import SteadyState
 from phsim.compiler.model import Model
 from phsim.core.errors import PhsimWarning
 from phsim.simulation.formula import Array, Formula
@@ -28,11 +29,11 @@ from phsim.simulation.formula import Array, Formula
 
 def linearize(
     model: Model,
+    *,
     at: At = None,
     states: Quantities | None = None,
     inputs: Quantities | None = None,
     outputs: Quantities | None = None,
-    *,
     warn: bool = True,
 ) -> LinearModel:
     """Return the exact linearisation of a model at a point.
@@ -71,6 +72,8 @@ def linearize(
         raise left_out(f"'{rows[row]}'", [frame.other_names[k] for k in np.flatnonzero(stray[row])])
     if warn:
         drift = cleaned(Formula(rates, frame.dynamics.vector), case.point[None], AT_REST)[0]
+        if isinstance(at, SteadyState) and at._dynamics.flat is frame.dynamics.flat:
+            drift[np.abs(drift) <= 1e-14 * terms[:size].max(initial=0.0)] = 0.0
         _warn_if_moving(rows, drift, terms[:size])
 
     if outputs is None:

@@ -57,18 +57,25 @@ def _dense(rows: list[_Row], size: int) -> Array:
 
 def dependencies(matrix: Array) -> tuple[list[int], Array]:
     """Return the first independent rows, and a kernel vector for each other row, with 1 there."""
+    kernel = relations([row.rest for row in _rows(matrix)])
+    independent = [k for k in range(len(matrix)) if k not in kernel]
+    return independent, _dense([_Row(weights, {}) for weights in kernel.values()], len(matrix))
+
+
+def relations(rows: list[Sparse]) -> dict[int, Sparse]:
+    """Return, for each row that depends on those before, weights under which they sum to zero."""
     pivots: list[tuple[int, _Row]] = []
-    independent, kernel = [], []
-    for k, row in enumerate(_rows(matrix)):
+    kernel = {}
+    for k, entries in enumerate(rows):
+        row = _Row({k: 1.0}, entries)
         for column, pivot in pivots:
             if column in row.rest:
                 row = _cleared(row, pivot, column)
         if row.rest:
             pivots.append((max(row.rest.items(), key=lambda item: abs(item[1]))[0], row))
-            independent.append(k)
         else:
-            kernel.append(row)
-    return independent, _dense(kernel, len(matrix))
+            kernel[k] = row.weights
+    return kernel
 
 
 def _extreme_rays(matrix: Array) -> list[_Row]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from phsim.analysis.balance import Balance, steady_case
-from phsim.analysis.frame import At, read_ranges, reduced, whole
+from phsim.analysis.frame import At, read_limits, read_ranges, reduced, whole
 from phsim.analysis.probing import scattered, typical
 from phsim.analysis.searching import Search
 from phsim.analysis.sparse import differentiate, pick
@@ -19,7 +19,6 @@ from phsim.compiler.model import Model
 from phsim.compiler.tape import depends
 from phsim.core.errors import ModelError, SolveError
 from phsim.core.progress import counting
-from phsim.core.symbols import checked_bounds
 from phsim.simulation.formula import Array, Formula, MatrixFormula
 
 _SAME = 1e-6
@@ -30,9 +29,9 @@ _MAX_PAIRS = 300
 
 def steady_states(
     model: Model,
+    *,
     within: Mapping[Any, Any] | None = None,
     values: At = None,
-    *,
     starts: int = 200,
     time: float | None = None,
 ) -> list[SteadyState]:
@@ -63,9 +62,7 @@ def steady_states(
                 f"within= takes states and expressions of them, but '{label}' is constant. "
                 "To vary a parameter or an input, use ph.continuation."
             )
-    bounds = [checked_bounds(r, f"'{n}'") for n, r in zip(labels, ranges.values(), strict=True)]
-    low = np.array([-np.inf if side is None else side for side, _ in bounds])
-    high = np.array([np.inf if side is None else side for _, side in bounds])
+    low, high = read_limits(model, ranges)
     return within_ranges(Balance(case), quantities, low, high, count)
 
 

@@ -92,7 +92,7 @@ def relative_degree(
 ) -> RelativeDegree:
     """Return the relative degree that holds almost everywhere, warning if the point is singular."""
     wanted = listed(outputs, "outputs")
-    system = control_system(model, at, states, inputs, outputs=wanted)
+    system = control_system(model, at=at, states=states, inputs=inputs, outputs=wanted)
     chains = output_chains(system, wanted)
     degrees = tuple(len(chain) - 1 for chain in chains.derivatives)
     result = RelativeDegree(sum(degrees))
@@ -124,7 +124,7 @@ def zero_dynamics(
         than its dimension will do if their rates depend on no others. By default, some of `states`.
     """
     wanted = listed(outputs, "outputs")
-    system = control_system(model, at, states, inputs, outputs=wanted)
+    system = control_system(model, at=at, states=states, inputs=inputs, outputs=wanted)
     if len(wanted) != len(system.inputs):
         raise ModelError(
             f"Zero dynamics need as many inputs as outputs, but there are {len(wanted)} outputs "

@@ -10,8 +10,7 @@ import casadi as ca
 import numpy as np
 
 from phsim.analysis.balance import Balance, steady_case
-from phsim.analysis.frame import At, read_range, read_ranges, reduced, whole
-from phsim.analysis.roots import Entries, find_root
+from phsim.analysis.frame import At, read_limits, read_range, read_ranges, reduced, whole
 from phsim.analysis.searching import Search
 from phsim.analysis.settling import trajectory
 from phsim.analysis.sparse import pick
@@ -19,7 +18,6 @@ from phsim.analysis.steady import SteadyState, completed
 from phsim.compiler.model import Model
 from phsim.core.errors import ModelError, SolveError, listing
 from phsim.core.quiet import Quiet
-from phsim.core.symbols import checked_bounds
 from phsim.simulation.formula import Array, Formula
 
 _OPTIONS: dict[str, Any] = {
@@ -87,9 +85,7 @@ def best_steady_state(
     if not keys or len(set(keys)) < len(keys):
         raise ModelError("free= must name at least one input or parameter, and each only once.")
     ranges = np.array([read_range(r, model.label(name)) for name, r in choices.items()])
-    bounds = [checked_bounds(r, f"'{model.label(name)}'") for name, r in limits.items()]
-    low = np.array([-np.inf if side is None else side for side, _ in bounds])
-    high = np.array([np.inf if side is None else side for _, side in bounds])
+    low, high = read_limits(model, limits)
     quantities = reduced(case, [goal, *limits])
     balance = Balance(case, keys, needed=quantities)
     lower, upper, size = (
@@ -106,11 +102,11 @@ def best_steady_state(
         raise ModelError(f"The range of '{name}' lies outside its declared bounds.")
 
     guesses = list(_guesses(balance, lower, upper, whole(starts, "starts", 1, 10_000)))
-    measure, candidates = Formula(quantities, balance.symbols), []
+    measure, finder, candidates = Formula(quantities, balance.symbols), Search(balance), []
     for optimum in _optima(balance, measure, sign, guesses, (lower, upper), (low, high)):
-        if _in_continuum(balance, optimum):
+        if finder.in_continuum(optimum):
             continue
-        exact = _steady_at(balance, optimum)
+        exact = finder.steady_at(optimum)
         root = exact if exact is not None and balance.distance(exact, optimum) < 1e-7 else optimum
         found = measure(balance.extended(root))
         slack = 1e-6 * np.abs(found[1:]) + 1e-9
@@ -132,39 +128,9 @@ def best_steady_state(
     return best
 
 
-def _steady_at(balance: Balance, guess: Array) -> Array | None:
-    """Return the root nearest to `guess` that has the same free values."""
-    size, whole_system = balance.size, balance.equations
-
-    def jacobian(states: Array) -> Entries:
-        entries = balance.jacobian(np.r_[states, guess[size:]])
-        return Entries(*(part[entries.columns < size] for part in entries))
-
-    equations = type(whole_system)(
-        lambda states: balance.residual(np.r_[states, guess[size:]]),
-        jacobian,
-        *(part[:size] for part in whole_system[2:]),
-    )
-    root = find_root(equations, guess[:size], 30)
-    return None if root is None else np.r_[root, guess[size:]]
-
-
-def _in_continuum(balance: Balance, root: Array) -> bool:
-    """Tell whether other steady states adjoin a root, as they do at zero flow.
-
-    The free values would not decide which of them the plant takes.
-    """
-    shifted = root.copy()
-    shifted[balance.moving] *= 1.02
-    other, finder = _steady_at(balance, shifted), Search(balance)
-    if other is None or balance.distance(other, root) < 1e-3:
-        return False
-    return not finder.is_isolated(root) and not finder.is_isolated(other)
-
-
 def _guesses(balance: Balance, lower: Array, upper: Array, count: int) -> Iterator[Array]:
     """Yield the start, and where the dynamics lead for free values spread over their ranges."""
-    size, generator = balance.size, np.random.default_rng(0)
+    size, finder, generator = balance.size, Search(balance), np.random.default_rng(0)
     start = np.clip(balance.start, lower, upper)
     yield start
     shares = np.array([generator.permutation(count) + 0.5 for _ in balance.free]).T / count
@@ -173,7 +139,7 @@ def _guesses(balance: Balance, lower: Array, upper: Array, count: int) -> Iterat
         state = np.r_[start[:size], setting]
         for vector in trajectory(balance, state, 1e-5):
             before, state = state, vector[balance.places]
-            root = _steady_at(balance, state) if balance.distance(before, state) < 0.01 else None
+            root = finder.steady_at(state) if balance.distance(before, state) < 0.01 else None
             if root is not None and balance.distance(root, state) < 0.01:
                 break
         yield np.clip(state, lower, upper)

@@ -11,7 +11,7 @@ from phsim.analysis.balance import Balance, steady_case
 from phsim.analysis.coordinates import ControlSystem
 from phsim.analysis.frame import At, Frame, read_range, read_ranges
 from phsim.analysis.multiplicity import within_ranges
-from phsim.analysis.sparse import growth
+from phsim.analysis.sparse import verdict
 from phsim.analysis.steady import SteadyState
 from phsim.compiler.model import Model
 from phsim.core.errors import ModelError, SolveError
@@ -25,7 +25,7 @@ _GRID = 241
 
 
 def phase_portrait(
-    model: Model, within: Mapping[Any, Any], values: At = None, *, time: float | None = None
+    model: Model, within: Mapping[Any, Any], *, values: At = None, time: float | None = None
 ) -> PhasePortrait:
     """Return the flow in the plane of two coordinates, whose rates must depend on no others.
 
@@ -92,6 +92,5 @@ class PhasePortrait:
 
 
 def _kind(point: SteadyState) -> str:
-    if not growth(point.eigenvalues) > 0:
-        return "stable" if point.stable else "marginal"
-    return "saddle" if point.eigenvalues.real.min() < 0 else "unstable"
+    kind = verdict(point.eigenvalues)
+    return "saddle" if kind == "unstable" and point.eigenvalues.real.min() < 0 else kind

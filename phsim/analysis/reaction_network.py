@@ -9,7 +9,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from phsim.analysis.energy_roles import component_names, own_ports, state_slopes
+from phsim.analysis.energy_roles import component_names, declared_formula, own_ports, state_slopes
 from phsim.compiler.flat import Flat, FlatPort
 from phsim.compiler.tape import keys_in
 from phsim.core.arithmetic import multiply, negate, subtract, total
@@ -19,7 +19,7 @@ from phsim.core.parser import canonical
 from phsim.core.records import Annotation
 from phsim.simulation.algebraic import algebraic
 from phsim.simulation.case import Case
-from phsim.simulation.formula import Array, Formula
+from phsim.simulation.formula import Array
 
 
 class Term(NamedTuple):
@@ -106,7 +106,7 @@ class Network:
         dynamics = self._case.dynamics
         efforts = [r.data["affinity"] for r in reactions]
         efforts += [species.data["potential"] for species in self.species]
-        formula = Formula(dynamics.reduce(efforts, held=False), dynamics.vector)
+        formula = declared_formula(dynamics, efforts)
         slopes = state_slopes(dynamics, formula, self.generic_point())
         affinities, potentials = slopes[: len(reactions)], slopes[len(reactions) :]
         for row in np.linalg.lstsq(potentials.T, -affinities.T, rcond=1e-15)[0].T:

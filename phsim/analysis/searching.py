@@ -8,9 +8,10 @@ import numpy as np
 
 from phsim.analysis.balance import Balance
 from phsim.analysis.probing import scattered
-from phsim.analysis.roots import find_root
+from phsim.analysis.roots import Entries, Equations, find_root
 from phsim.analysis.settling import trajectory
 from phsim.analysis.sparse import growth
+from phsim.core.errors import listing
 from phsim.simulation.formula import Array
 
 # A root within this relative distance of the guess is the one that was meant, stable or not.
@@ -42,14 +43,73 @@ class Search:
         tiny = (np.abs(root) < 1e-13 * balance.equations.sizes) & (balance.equations.lower <= 0)
         if tiny.any():
             exact = np.where(tiny, 0.0, root)
-            if not balance.residual(exact)[tiny].any():
+            tiny[balance.replaced] = False  # their residuals are totals, which have round-off
+            left = balance.residual(exact)
+            if np.isfinite(left).all() and not left[tiny].any():
                 root = exact
         if self._ran_away(root):
             return None
-        if (objection := balance.objection(root)) is not None:
+        if (objection := self._objection_to(root)) is not None:
             self.objection = objection
             return None
         return root
+
+    def _objection_to(self, root: Array) -> str | None:
+        balance = self.balance
+        objection = balance.objection(root)
+        if objection is None and balance.free and self._met_by_chance(root):
+            free = listing(list(map(balance.dynamics.flat.name_of, balance.free)))
+            return (
+                "It is met only within a continuum of steady states, as at zero flow or at the end "
+                f"of a batch, where the start and not {free} decides which is reached."
+            )
+        return objection
+
+    def _met_by_chance(self, root: Array) -> bool:
+        """Tell whether targets were met by picking from a continuum rather than by free values.
+
+        The level of a tank whose flows balance is in a continuum too, but there it is so for all
+        free values, and the targets single out one point.
+        """
+        if not self.in_continuum(root):
+            return False
+        balance, moved = self.balance, root.copy()
+        moved[balance.size :] += 0.01 * balance.equations.sizes[balance.size :]
+        if self.is_isolated(moved):
+            return True
+        moved[balance.moving] *= 1.02
+        offset = balance.residual(root)  # a homotopy meets other targets on its way
+        equations = balance.equations._replace(residual=lambda x: balance.residual(x) - offset)
+        other = find_root(equations, moved, 30)
+        if other is None or balance.distance(other, root) < 1e-5:
+            return False
+        return not self.is_isolated(other)
+
+    def steady_at(self, guess: Array) -> Array | None:
+        """Return the root nearest to `guess` that has the same free values."""
+        balance, size = self.balance, self.balance.size
+
+        def jacobian(states: Array) -> Entries:
+            entries = balance.jacobian(np.r_[states, guess[size:]])
+            own = (entries.rows < size) & (entries.columns < size)
+            return Entries(*(part[own] for part in entries))
+
+        equations = Equations(
+            lambda states: balance.residual(np.r_[states, guess[size:]])[:size],
+            jacobian,
+            *(part[:size] for part in balance.equations[2:]),
+        )
+        root = find_root(equations, guess[:size], 30)
+        return None if root is None else np.r_[root, guess[size:]]
+
+    def in_continuum(self, root: Array) -> bool:
+        """Tell whether other steady states with the same free values adjoin a root."""
+        shifted = root.copy()
+        shifted[self.balance.moving] *= 1.02
+        other = self.steady_at(shifted)
+        if other is None or self.balance.distance(other, root) < 1e-3:
+            return False
+        return not self.is_isolated(root) and not self.is_isolated(other)
 
     def _ran_away(self, root: Array) -> bool:
         """Tell whether rates only look balanced because the states have grown so large."""
@@ -117,7 +177,7 @@ class Search:
                 residual=lambda unknowns, shift=shift: balance.residual(unknowns) - shift  # type: ignore[misc]
             )
             root = find_root(equations, point, 12)
-            if root is None or balance.objection(root) is not None:
+            if root is None or self._objection_to(root) is not None:
                 step /= 3
                 if step < 1e-5:
                     break

@@ -16,7 +16,7 @@ from phsim.analysis.frame import At, Quantities, listed, natural_names, reduced
 from phsim.analysis.probing import cleaned, typical
 from phsim.analysis.searching import Search
 from phsim.analysis.settling import trajectory
-from phsim.analysis.sparse import Spectrum, differentiate, growth, pick
+from phsim.analysis.sparse import Spectrum, differentiate, growth, pick, verdict
 from phsim.compiler.model import Model
 from phsim.compiler.tape import depends
 from phsim.core.errors import ModelError, SolveError, listing
@@ -35,6 +35,8 @@ class SteadyState(Point):
     ----------
     accumulating
         The states that keep changing but act on nothing; they hold their start values.
+    adjusted
+        The free inputs, parameters and start values, by name.
     """
 
     accumulating: tuple[str, ...] = ()
@@ -42,17 +44,23 @@ class SteadyState(Point):
     def __init__(self, balance: Balance, unknowns: Array, vector: Array | None = None) -> None:
         super().__init__(balance.dynamics, balance.vector(unknowns) if vector is None else vector)
         self._matrix_source = (balance, unknowns)
-        self._free = [self._dynamics.flat.name_of(key) for key in balance.varied]
+        name_of = self._dynamics.flat.name_of
+        self._free = list(map(name_of, balance.varied))
+        found = unknowns[balance.size :].tolist()
+        self.adjusted = dict(zip(map(name_of, balance.free), found, strict=True))
 
     @cached_property
     def eigenvalues(self) -> Spectrum:
         """Those of the linearisation, without conserved quantities and accumulators."""
         balance, unknowns = self._matrix_source
+        if not balance.moving:
+            # A bare chain of integrators rests only until it is disturbed.
+            return np.zeros(len(set(balance.ignored) - meters(balance.dynamics)), complex)
         return balance.spectrum(unknowns)
 
     @property
     def stable(self) -> bool:
-        """Whether every eigenvalue has a negative real part."""
+        """Whether every eigenvalue has a negative real part; False too where one is zero."""
         return growth(self.eigenvalues) < 0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,17 +77,15 @@ class SteadyState(Point):
         return shown + ", ..." * (len(names) > 12) + ending
 
     def __repr__(self) -> str:
-        rate = growth(self.eigenvalues)
-        kind = "stable" if rate < 0 else "unstable" if rate > 0 else "marginal"
-        return f"<SteadyState, {kind}: {self._summary()}>"
+        return f"<SteadyState, {verdict(self.eigenvalues)}: {self._summary()}>"
 
 
 def steady_state(
     model: Model,
+    *,
     values: At = None,
     fix: Mapping[Any, float] | None = None,
     free: Quantities = (),
-    *,
     search: Literal["auto", "nearest", "settle"] = "auto",
     time: float | None = None,
 ) -> SteadyState:
@@ -144,16 +150,21 @@ def find_steady(finder: Search, search: str = "auto") -> Array | None:
         return direct
     if (settled := finder.settle(start)) is not None:
         return settled
-    # An oscillation usually circles the steady state that it came from.
     reached = start if finder.reached is None else finder.reached
     # States without declared bounds are often concentrations all the same.
     positive = (start >= 0) & (reached >= -1e-9 * finder.balance.equations.sizes)
-    first = None
+    ranked = []
     for root in itertools.chain([direct, finder.newton(reached)], finder.scatter(reached)):
-        if root is not None and (root[positive] >= 0).all():
-            return root
-        first = root if first is None else first
-    return next(finder.scatter(start), None) if first is None else first
+        if root is not None:
+            # An oscillation circles a steady state, and never a saddle such as washout.
+            saddle = bool((finder.balance.spectrum(root).real > 0).sum() % 2)
+            faults = (bool((root[positive] < 0).any()), saddle)
+            if not any(faults):
+                return root
+            ranked.append((faults, root))
+    if not ranked:
+        return next(finder.scatter(start), None)
+    return min(ranked, key=lambda pair: pair[0])[1]
 
 
 def _meet_targets(finder: Search, plain: Balance) -> Array | None:

@@ -11,7 +11,15 @@ import numpy as np
 from phsim.analysis.coordinates import ControlSystem
 from phsim.analysis.frame import At
 from phsim.compiler.printing import Text
-from phsim.core.errors import SolveError
+from phsim.core.errors import ModelError, SolveError, suggestion
+
+
+def _position(place: Any, labels: Sequence[str], what: str) -> int:
+    if not isinstance(place, str):
+        return int(range(len(labels) or 1)[place])
+    if place not in labels:
+        raise ModelError(f"There is no {what} '{place}'.{suggestion(place, labels)}")
+    return labels.index(place)
 
 
 class Symbolic:
@@ -46,8 +54,7 @@ class Symbolic:
 
     def __getitem__(self, place: Any) -> Text:
         row, column = place if isinstance(place, tuple) else (place, 0)
-        i = self.rows.index(row) if isinstance(row, str) else range(self._matrix.size1())[row]
-        j = self.columns.index(column) if isinstance(column, str) else column
+        i, j = _position(row, self.rows, "row"), _position(column, self.columns, "column")
         return self._system.text(self._matrix[i, j])
 
     def __repr__(self) -> str:

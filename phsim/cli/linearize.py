@@ -48,14 +48,21 @@ def run(args: argparse.Namespace) -> None:
         raise ModelError("--fix and --free choose a steady state, so leave out --at-start.")
     if not args.at_start:
         try:
-            at = steady_state(model, at, _targets(args.fix or []), args.free or ())
+            at = steady_state(model, values=at, fix=_targets(args.fix or []), free=args.free or ())
         except SolveError as error:
             raise SolveError(
                 f"{error} To linearise at the start instead, add --at-start."
             ) from None
         # A point holds numbers only, and a law must still act when the state moves.
         at |= {k: v for k, v in common.read_settings(args.set).items() if isinstance(v, str)}
-    linear = linearize(model, at, args.state, args.input, args.output, warn=not args.at_start)
+    linear = linearize(
+        model,
+        at=at,
+        states=args.state,
+        inputs=args.input,
+        outputs=args.output,
+        warn=not args.at_start,
+    )
     common.write_files(args, linear)
     if args.json:
         names = ("states", "inputs", "outputs", "x0", "u0", "y0", "rate", "A", "B", "C", "D")

@@ -5,7 +5,19 @@ from numpy.testing import assert_allclose
 import phsim as ph
 from phsim import models
 from phsim.analysis import mass_balance
-from phsim.components import C, Dose, Feed, Outflow, Pump, R, Reaction, Sample, Se, Tank, kinetics
+from phsim.components import (
+    C,
+    Dose,
+    Feed,
+    Outflow,
+    Pump,
+    R,
+    Reaction,
+    Sample,
+    Se,
+    Tank,
+    kinetics,
+)
 from tests.analysis import energy_rigs as rigs
 from tests.analysis.energy_rigs import catalogue, series
 from tests.bond_graphs import random_graph
@@ -159,7 +171,7 @@ def dosed():
 def test_doses_and_samples_at_one_time_keep_their_own_accounts(dosed):
     balance = mass_balance(dosed)
     substrate = balance["S"]
-    assert_allclose(substrate["dose"].supplied, [0, 3, 3])
+    assert_allclose(substrate["dose"].supplied, [0, 8, 8])
     assert_allclose(substrate["feed"].supplied, [0, 2, 2])
     assert_allclose(substrate["sample"].supplied, -dosed["sample.totals.S"], rtol=1e-6)
     assert_allclose(substrate["drain"].supplied, -dosed["drain.totals.S"], rtol=1e-6)
@@ -210,3 +222,33 @@ def test_a_nanomolar_femtolitre_balances():
     tank = m.add(Tank("tank", 1e-15, {"A": 1e-9, "B": 2e-9, "C": 0.0}, rt=2479.0))
     m.connect(tank, m.add(Reaction("binding", "A + B <-> C", kinetics.MassAction(1e7, 1e-3))))
     assert closed(ph.simulate(m.compile(), 500, atol=1e-36)).dissipated[-1] > 0
+
+
+def test_a_dose_at_the_start_is_supplied_like_any_other():
+    system = ph.System("dosed")
+    tank = system.add(Tank("tank", volume=1, species={"S": 2}))
+    system.connect(tank, system.add(Dose("dose", {"S": 100})))
+    model = system.compile()
+    run = ph.simulate(model, [0, 1, 3], values={"dose": ph.Doses([0, 2], [0.1, 0.2])})
+    balance, audit = mass_balance(run)["S"], ph.energy_audit(run)
+    assert balance.stored == pytest.approx([2, 12, 32])
+    assert balance["dose"].supplied == pytest.approx([0, 10, 30])
+    assert audit.stored[0] == pytest.approx(ph.port_hamiltonian(model).at().H)
+    assert audit["dose"].supplied == pytest.approx(audit.stored - audit.stored[0])
+
+
+def test_an_event_at_the_start_is_supplied_like_any_other():
+    system = ph.System("kicked")
+    store = system.add(C("store", 1.0, initial=1.0))
+    system.event(at=[0], assign={store.q: 3}, name="kick")
+    audit = ph.energy_audit(ph.simulate(system.compile(), [0, 1]))
+    assert audit["kick"].supplied == pytest.approx([0, 4])
+    assert audit.residual == pytest.approx(0)
+
+
+def test_a_late_pulse_that_has_died_away_at_the_next_row():
+    pulse = ph.Schedule([0, 50, 50.001], [0, 1000, 0])
+    system = rigs.series_rlc(inertance=2.0, capacitance=4.0, resistance=2.0)
+    audit = ph.energy_audit(ph.simulate(system.compile(), [0, 200], values={"u": pulse}))
+    # An impulse p gives an inertance p^2 / 2I, less a third of R t / I of that.
+    assert audit.dissipated[-1] == pytest.approx(0.25 * (1 - 1e-3 / 3), rel=1e-6)

@@ -42,9 +42,11 @@ def test_fold_and_washout_of_the_haldane_fermenter(tmp_path):
 
 
 def test_the_growth_branch_is_found_from_washout():
-    branch = ph.continuation(catalogue("haldane-fermenter"), "F", (0.1, 4), {"F": 3.9})
+    branch = ph.continuation(catalogue("haldane-fermenter"), "F", (0.1, 4), values={"F": 3.9})
     assert special(branch) == [("branch", approx(0.6663335)), ("fold", approx(3.212983))]
-    alone = ph.continuation(catalogue("haldane-fermenter"), "F", (0.1, 4), {"F": 3.9}, switch=False)
+    alone = ph.continuation(
+        catalogue("haldane-fermenter"), "F", (0.1, 4), values={"F": 3.9}, switch=False
+    )
     assert len(alone.special) == 1
 
 
@@ -65,14 +67,14 @@ def test_ignition_extinction_and_oscillation_of_an_exothermic_reactor():
     ignition = minimize_scalar(lambda t: -coolant_for(t), bounds=(320, 350)).x
     extinction = minimize_scalar(coolant_for, bounds=(350, 380)).x
     temperatures = np.array([ignition, extinction, brentq(trace, 370, 400)])
-    branch = ph.continuation(exothermic(), "Tc", (280, 320), {"Tc": 285})
+    branch = ph.continuation(exothermic(), "Tc", (280, 320), values={"Tc": 285})
     assert [point.kind for point in branch.special] == ["fold", "fold", "hopf"]
     assert [point["Tc"] for point in branch.special] == approx(coolant_for(temperatures), rel=1e-9)
 
 
 @pytest.mark.parametrize("start", [{"r": -0.5}, {"r": 0.25, "x": 0.5}])
 def test_a_pitchfork_is_one_branch_point(start):
-    branch = ph.continuation(ode({"x": "r * x - x^3"}, {"r": 0.0}), "r", (-1, 1), start)
+    branch = ph.continuation(ode({"x": "r * x - x^3"}, {"r": 0.0}), "r", (-1, 1), values=start)
     assert special(branch) == [("branch", approx(0, abs=1e-6))]
     assert sorted(np.ptp(curve["x"]) for curve in (branch, *branch.crossing)) == approx([0, 2])
 
@@ -125,7 +127,7 @@ def test_a_fed_batch_has_no_branch():
 
 def test_a_phase_portrait():
     model = catalogue("haldane-fermenter")
-    portrait = phase_portrait(model, {X: (0, 6), S: (0, 10)}, {"F": 2})
+    portrait = phase_portrait(model, {X: (0, 6), S: (0, 10)}, values={"F": 2})
     x, s = np.meshgrid(portrait.x, portrait.y)
     assert np.allclose(portrait.rates[0], (growth_rate(s) - 0.5) * x)
     assert [point.stable for point in portrait.steady_states] == [True, False, True]

@@ -194,18 +194,18 @@ def test_singular_and_missing_relative_degrees(fermenter, fed_batch):
 )
 def test_lyapunov_regions(fermenter, gain, matrix, level):
     law = f"10 - {gain[0]} * ({X} - {X0}) - {gain[1]} * ({S} - {S0})"
-    region = region_of_attraction(fermenter, OPTIMUM | {"S_in": law})
+    region = region_of_attraction(fermenter, at=OPTIMUM | {"S_in": law})
     assert region.P[np.triu_indices(2)] == approx(matrix, abs=3e-6)
     assert region.level == approx(level, rel=1e-3)
     assert "sampled, not proved" in repr(region)
 
 
 def test_the_open_loop_region_lies_inside_the_true_one(fermenter):
-    region = region_of_attraction(fermenter, OPTIMUM)
+    region = region_of_attraction(fermenter, at=OPTIMUM)
     assert region.contains({X: X0 - 0.028}) and not region.contains({X: X0 - 0.029})
     for offset, end in ((-0.0383, X0), (-0.0391, 0)):
         start = OPTIMUM | {X: X0 + offset}
-        assert ph.steady_state(fermenter, start, search="settle")[X] == approx(end)
+        assert ph.steady_state(fermenter, values=start, search="settle")[X] == approx(end)
     assert region.plot().axes[0].patches
 
 
@@ -218,6 +218,6 @@ def test_regions_with_closed_forms():
     with pytest.raises(ph.ModelError, match="not stable"):
         region_of_attraction(ode({"x": "x"}))
     with pytest.raises(ph.ModelError, match="not a steady state"):
-        region_of_attraction(ball, {"x": 1.0})
+        region_of_attraction(ball, at={"x": 1.0})
     with pytest.raises(ph.ModelError, match="positive definite 3 by 3"):
         region_of_attraction(ball, Q=[1, -1, 1])

@@ -32,8 +32,8 @@ def test_the_haldane_fermenter():
     assert (linear.states, linear.inputs) == ((X, S), ("F", "S_in"))
     assert approx(np.array([[0, 0.4011138], [-1.604455, -1.604455]]), abs=1e-6) == linear.A
     assert approx(np.array([[-1.222667, 0], [2.445334, 0.8022277]]), abs=1e-6) == linear.B
-    assert ph.linearize(model, OPTIMUM, inputs="S_in").controllable
-    by_flow = ph.linearize(model, OPTIMUM, inputs=["F"], outputs=[S])
+    assert ph.linearize(model, at=OPTIMUM, inputs="S_in").controllable
+    by_flow = ph.linearize(model, at=OPTIMUM, inputs=["F"], outputs=[S])
     assert not by_flow.controllable and by_flow.structurally_controllable
     assert by_flow.uncontrollable_poles == approx([-D0])
     assert by_flow.zeros == approx([-D0])
@@ -68,7 +68,7 @@ def test_conserved_quantities_are_eliminated_unless_listed():
     model = catalogue("cellulose")
     point = ph.steady_state(model)
     species = [name for name in natural_names(model.dynamics) if ".c." in name]
-    short, full = ph.linearize(model, point), ph.linearize(model, point, species)
+    short, full = ph.linearize(model, at=point), ph.linearize(model, at=point, states=species)
     assert short.poles == approx(point.eigenvalues) and len(short.states) == 5
     assert full.poles == approx([*short.poles, 0, 0], abs=1e-12)
     assert short.controllable and not full.controllable
@@ -76,7 +76,7 @@ def test_conserved_quantities_are_eliminated_unless_listed():
 
 def test_a_volume_that_an_input_can_change_is_a_state():
     model = catalogue("haldane-fermenter-fed-batch")
-    assert ph.linearize(model, {"F": 0, S: 0}).states == (V, X, S)
+    assert ph.linearize(model, at={"F": 0, S: 0}).states == (V, X, S)
 
 
 def test_true_integrators_stay_and_totals_go():
@@ -84,19 +84,27 @@ def test_true_integrators_stay_and_totals_go():
     assert ph.linearize(model).A.tolist() == [[0, 1], [0, 0]]
     chemostat = catalogue("monod-chemostat")
     point = ph.steady_state(chemostat)
-    assert "feed.total" in ph.linearize(chemostat, point, outputs="feed.total", warn=False).states
+    assert (
+        "feed.total" in ph.linearize(chemostat, at=point, outputs="feed.total", warn=False).states
+    )
 
 
 def test_expressions_as_coordinates_and_parameters_as_inputs():
     model = catalogue("haldane-fermenter")
-    linear = ph.linearize(model, OPTIMUM, [f"log({X})", f"{S} + {X} / Y"], ["mu_max"], [f"F * {X}"])
+    linear = ph.linearize(
+        model,
+        at=OPTIMUM,
+        states=[f"log({X})", f"{S} + {X} / Y"],
+        inputs=["mu_max"],
+        outputs=[f"F * {X}"],
+    )
     assert linear.A[1] == approx([0, -D0], abs=1e-12)
     assert linear.B[:, 0] == approx([D0, 0], abs=1e-12)
     assert linear.C[0] == approx([15.69372, 0], abs=1e-5)
 
 
 def test_differential_algebraic_models():
-    linear = ph.linearize(cubic_loop(), {"x": 10}, states=["z"], outputs=["x", "u - z"])
+    linear = ph.linearize(cubic_loop(), at={"x": 10}, states=["z"], outputs=["x", "u - z"])
     assert approx((-1 / 13, 1 / 13)) == (linear.A, linear.B)
     assert (linear.C[:, 0], linear.D[:, 0]) == (approx([13, -1]), approx([0, 1]))
     hanging = pendulum(x=0.0, y=-1.0, vx=0.0).compile()
@@ -132,13 +140,13 @@ def test_dependent_storage_shares_one_state():
 )
 def test_bad_choices(options, message):
     with pytest.raises(ph.ModelError, match=message):
-        ph.linearize(catalogue("haldane-fermenter"), OPTIMUM, **options)
+        ph.linearize(catalogue("haldane-fermenter"), at=OPTIMUM, **options)
 
 
 def test_a_point_off_equilibrium_or_without_a_derivative():
     model = catalogue("haldane-fermenter")
     with pytest.warns(ph.PhsimWarning, match=r"not a steady state: der\(tank.c."):
-        linear = ph.linearize(model, {S: 1.0})
+        linear = ph.linearize(model, at={S: 1.0})
     assert linear.rate[0] == approx(4.89066865 * (1 / 1.53 - 3.2089106 / 4))
     with pytest.raises(ph.SolveError, match="'tank.mu.X' by 'tank.c.X'"):
         ph.jacobian(model, ["tank.mu.X"], [X], at={X: 0})
@@ -182,8 +190,8 @@ def test_catalogue_jacobians_agree_with_differences(name):
     start, states = ph.simulate(model, [0]).final, natural_names(model.dynamics)
     at = {n: (start[n] or 0.3) * generator.uniform(0.95, 0.99) for n in (*states, *model.inputs)}
     assert_matches_differences(model, states, at)
-    system = control_system(model, at)
-    rates = ph.linearize(model, at, warn=False)
+    system = control_system(model, at=at)
+    rates = ph.linearize(model, at=at, warn=False)
     assert system.evaluate(system.f) == approx(rates.rate, rel=1e-9, abs=1e-12)
     assert system.evaluate(ca.jacobian(system.f, system.x)).reshape(rates.A.shape) == approx(
         rates.A, rel=1e-8, abs=1e-11
@@ -197,16 +205,16 @@ def test_bond_graph_jacobians_agree_with_differences(seed):
     start = ph.simulate(model, [0]).final
     at = {name: start[name] for name in (*states, "u")}
     assert_matches_differences(model, states, at)
-    system = control_system(model, at, states)
+    system = control_system(model, at=at, states=states)
     slopes = system.evaluate(ca.jacobian(system.f, system.x))
-    assert slopes == approx(ph.linearize(model, at, states, warn=False).A, abs=1e-9)
+    assert slopes == approx(ph.linearize(model, at=at, states=states, warn=False).A, abs=1e-9)
 
 
 def test_states_decide_what_a_jacobian_holds():
     model, at = catalogue("haldane-fermenter"), {X: 2.0}
-    assert ph.jacobian(model, [X, "tank.n.X"], [V], at)[:, 0] == approx([-0.5, 0])
-    assert ph.jacobian(model, [X, "tank.n.X"], [V], at, states=[X, S])[:, 0] == approx([0, 2])
-    assert ph.jacobian(model, model[X] ** 2, [model[X], "Y"], at).tolist() == [[4, 0]]
+    assert ph.jacobian(model, [X, "tank.n.X"], [V], at=at)[:, 0] == approx([-0.5, 0])
+    assert ph.jacobian(model, [X, "tank.n.X"], [V], at=at, states=[X, S])[:, 0] == approx([0, 2])
+    assert ph.jacobian(model, model[X] ** 2, [model[X], "Y"], at=at).tolist() == [[4, 0]]
 
 
 def test_jacobians_as_functions_and_as_text():

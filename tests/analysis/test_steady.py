@@ -32,7 +32,7 @@ B, T = "tank.c.B", "tank.temperature"
 
 @pytest.mark.parametrize("guess", [(0.1, 2), (1e-9, 2), (50, 0), (1e-3, 1e3), (1e4, 1e-6)])
 def test_a_chemostat_is_found_from_poor_guesses(guess):
-    point = ph.steady_state(catalogue("monod-chemostat"), {X: guess[0], S: guess[1]})
+    point = ph.steady_state(catalogue("monod-chemostat"), values={X: guess[0], S: guess[1]})
     assert (point[X], point[S], point[V]) == approx((0.936, 0.44, 1.0), rel=1e-10)
     assert point.stable
     assert point.eigenvalues == approx([-0.2363636, -0.2], rel=1e-6)
@@ -40,20 +40,20 @@ def test_a_chemostat_is_found_from_poor_guesses(guess):
 
 def test_washout_is_exact_and_a_sterile_tank_stays_sterile():
     model = catalogue("monod-chemostat")
-    washed = ph.steady_state(model, {"D": 0.28})
+    washed = ph.steady_state(model, values={"D": 0.28})
     assert (washed[X], washed[S], washed.stable) == (0, approx(2), True)
-    sterile = ph.steady_state(model, {X: 0, S: 0})
+    sterile = ph.steady_state(model, values={X: 0, S: 0})
     assert (sterile[X], sterile[S], sterile.stable) == (0, approx(2), False)
 
 
 def test_the_search_decides_between_a_near_saddle_and_the_attractor():
     model, guess = catalogue("haldane-fermenter"), OPTIMUM | {X: 4.8, S: 0.3}
-    saddle = ph.steady_state(model, guess)
+    saddle = ph.steady_state(model, values=guess)
     assert (saddle[X], saddle[S]) == approx((4.862802, 0.2743952), rel=1e-6)
     assert saddle.eigenvalues == approx([-D0, 0.635644], rel=1e-5)
     assert "unstable" in repr(saddle)
-    assert ph.steady_state(model, guess, search="settle")[X] == 0
-    slower = ph.steady_state(model, {"F": 3.2})
+    assert ph.steady_state(model, values=guess, search="settle")[X] == 0
+    slower = ph.steady_state(model, values={"F": 3.2})
     assert (slower[X], slower[S]) == approx((4.9, 0.2))
 
 
@@ -65,7 +65,7 @@ def test_the_centre_of_a_limit_cycle_is_found():
 @pytest.mark.parametrize("guess", [{}, {"D": 5, "Q": 0, "tank.c.A": 0, B: 0, T: 380}])
 def test_van_der_vusse_inputs_for_a_target(guess):
     model = catalogue("van-der-vusse")
-    point = ph.steady_state(model, guess, fix={B: 0.9, T: 407.15}, free=["D", "Q"])
+    point = ph.steady_state(model, values=guess, fix={B: 0.9, T: 407.15}, free=["D", "Q"])
     found = [point[name] for name in ("tank.c.A", "D", "Q")]
     assert found == approx([1.249997, 19.52179, -451.5091], rel=1e-6)
     assert ph.simulate(model, 1.0, values=point).final[B] == approx(0.9, rel=1e-7)
@@ -102,7 +102,7 @@ def test_a_target_for_the_substrate_keeps_the_culture_alive():
 def test_cellulose_keeps_its_moieties(values, expected):
     names = [f"tank.c.{name}" for name in ("E", "Sc", "ESc", "Sx", "ESx", "P", "EP")]
     start = dict(zip(names, (0.5, 0, 0, 0.35, 0, 0, 0), strict=True))
-    point = ph.steady_state(catalogue("cellulose"), start | values)
+    point = ph.steady_state(catalogue("cellulose"), values=start | values)
     assert [point[name] for name in names] == approx(expected, rel=1e-6)
     if not values:
         poles = [-36.59155, -0.2492080, -0.00400724, -0.00240069, -0.00049753]
@@ -110,7 +110,7 @@ def test_cellulose_keeps_its_moieties(values, expected):
 
 
 def test_closed_systems_end_where_their_invariants_say():
-    closed = ph.steady_state(catalogue("cellulose"), {"D": 0})
+    closed = ph.steady_state(catalogue("cellulose"), values={"D": 0})
     assert (closed["tank.c.Sc"], closed["tank.c.P"]) == approx((0.2835618, 3.421646), rel=1e-5)
     assert ph.steady_state(catalogue("heat-exchanger"))["body1.temperature"] == approx(1000 / 3)
     assert ph.steady_state(catalogue("adiabatic-batch"))[T] == approx(349.98378, rel=1e-7)
@@ -212,7 +212,7 @@ def test_no_steady_state_names_what_moves(model, name):
 
 def test_a_heated_insulated_body_never_rests():
     with pytest.raises(ph.SolveError, match="keeps changing"):
-        ph.steady_state(catalogue("heat-exchanger"), {"Q": 5})
+        ph.steady_state(catalogue("heat-exchanger"), values={"Q": 5})
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e9])
@@ -226,9 +226,9 @@ def test_units_do_not_matter(unit):
 def test_schedules_need_a_time():
     model, values = decay().compile(), {"u": ph.Schedule([0, 5], [1, 3])}
     with pytest.raises(ph.ModelError, match="'u' follows a schedule"):
-        ph.steady_state(model, values)
-    assert ph.steady_state(model, values, time=6)["S"] == approx(6)
-    assert ph.steady_state(model, {"u": "4 - 1.5 * S"})["u"] == approx(1)
+        ph.steady_state(model, values=values)
+    assert ph.steady_state(model, values=values, time=6)["S"] == approx(6)
+    assert ph.steady_state(model, values={"u": "4 - 1.5 * S"})["u"] == approx(1)
 
 
 @pytest.mark.parametrize(
@@ -255,7 +255,9 @@ def test_a_steady_state_pickles():
 def test_all_states_of_the_haldane_fermenter(flow):
     roots = np.roots([0.5 * flow / 4, flow / 4 - 1, 0.03 * flow / 4])
     expected = [*sorted(s.real for s in roots if not s.imag and s < 10), 10]
-    points = ph.steady_states(catalogue("haldane-fermenter"), {S: (0, 10), X: (0, 6)}, {"F": flow})
+    points = ph.steady_states(
+        catalogue("haldane-fermenter"), within={S: (0, 10), X: (0, 6)}, values={"F": flow}
+    )
     assert [point[S] for point in points] == approx(expected)
     assert points[-1].eigenvalues == approx(sorted([-flow / 4, growth_rate(10) - flow / 4]))
 
@@ -266,17 +268,17 @@ def test_the_three_states_of_an_exothermic_reactor():
     points = ph.steady_states(exothermic(), within={T: (280, 500)})
     assert [point[T] for point in points] == approx(expected, rel=1e-10)
     assert [int((point.eigenvalues.real > 0).sum()) for point in points] == [0, 1, 2]
-    assert len(ph.steady_states(exothermic(), {T: (340, None)})) == 2
+    assert len(ph.steady_states(exothermic(), within={T: (340, None)})) == 2
 
 
 def test_many_states_none_and_a_continuum():
     model = ode({"x": "sin(x)", "y": "y - y^3"})
-    assert len(ph.steady_states(model, {"x": (-7, 7), "y": (-2, 2)})) == 15
-    assert ph.steady_states(model, {"x": (1, 2)}, starts=20) == []
+    assert len(ph.steady_states(model, within={"x": (-7, 7), "y": (-2, 2)})) == 15
+    assert ph.steady_states(model, within={"x": (1, 2)}, starts=20) == []
     with pytest.raises(ph.SolveError, match="continuum"):
-        ph.steady_states(ode({"s": "-s * i", "i": "s * i - i"}), {"s": (0, 1), "i": (0, 1)})
+        ph.steady_states(ode({"s": "-s * i", "i": "s * i - i"}), within={"s": (0, 1), "i": (0, 1)})
     with pytest.raises(ph.ModelError, match="ph.continuation"):
-        ph.steady_states(catalogue("monod-chemostat"), {"D": (0, 1)})
+        ph.steady_states(catalogue("monod-chemostat"), within={"D": (0, 1)})
 
 
 def test_the_best_flow_of_the_haldane_fermenter():

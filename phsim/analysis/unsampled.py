@@ -1,0 +1,57 @@
+"""What the analyses, in which no event fires, make of a sampled controller."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+
+from phsim.compiler.model import Model, require_model
+from phsim.compiler.pipeline import compile_flat
+from phsim.core.errors import PhsimWarning
+from phsim.core.records import Equation
+
+
+def unsampled(model: Model, task: str) -> Model:
+    """Return a closed loop with its samples taken continuously, which has the same rests."""
+    notes = require_model(model, task).annotations
+    for note in notes:
+        if note.kind == "sampler":
+            warnings.warn(
+                f"{task} sees the plant with its inputs held, since '{note.owner}' is a predictive "
+                "controller. Simulate the loop to see what it does.",
+                PhsimWarning,
+                stacklevel=4,
+            )
+    names = {note.data["event"] for note in notes if note.kind == "sampled"}
+    if not names:
+        return model
+    warnings.warn(
+        f"{task} takes the controller's sample time as zero. The steady states are the same, but "
+        "long samples can make a stable one unstable: simulate the loop to see.",
+        PhsimWarning,
+        stacklevel=4,
+    )
+    continuous: Model = model.dynamics.cached("unsampled", lambda: _continuous(model, names))
+    return continuous
+
+
+def _continuous(model: Model, names: set[str]) -> Model:
+    flat = model.flat
+    equations = tuple(
+        Equation(target, value, event.owner)
+        for event in flat.events
+        if event.name in names
+        for target, value in event.assign
+    )
+    held = {target.name() for e in flat.events if e.name in names for target, _ in e.assign}
+    flat = dataclasses.replace(
+        flat,
+        variables=tuple(
+            v._replace(kind="variable", value=None) if v.symbol.name() in held else v
+            for v in flat.variables
+        ),
+        equations=flat.equations + equations,
+        events=tuple(event for event in flat.events if event.name not in names),
+        annotations=tuple(note for note in flat.annotations if note.kind != "sampled"),
+    )
+    return compile_flat(flat, model.native)
