@@ -16,21 +16,20 @@ _UNIT = re.compile(rf"(?:1? ?/ ?)?{_ATOM}{_POWER}(?: ?[/*·. ] ?\(?{_ATOM}{_POWE
 _BRACKETED = re.compile(r"(.*?)( *)(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
 _SEPARATED = re.compile(r"(.+?)(?: / |, | in |/(?=\())(.+)")
 # Units at the end of a name, as in GLC_mM, X_gL, F_mL_per_min or S mg/L.
-_SUFFIXES = {
-    "mM": "mM",
-    "uM": "µM",
-    "mL": "mL",
-    "ml": "mL",
-    "degC": "°C",
-    "gL": "g/L",
-    "gpl": "g/L",
-}
-_QUOTIENT = re.compile(r"[_ ]([kmµμu]?(?:g|[lL]|mol))(?:_per_|_|/)([mµμu]?[lL]|kg|h|hr|min|s|d)$")
+_SUFFIX = re.compile(r"(?<=\w)[_/ ]([mµμun](?:M|[lL]|mol)|[mµμ]g|mbar|°C|degC|gL|gpl)$")
+_SUFFIX_UNITS = {"uM": "µM", "ml": "mL", "degC": "°C", "gL": "g/L", "gpl": "g/L"}
+_QUOTIENT = re.compile(r"[_ /]([kmµμu]?(?:g|[lL]|mol))(?:_per_|_|/)([mµμu]?[lL]|kg|h|hr|min|s|d)$")
 _FUNCTIONS = re.compile(r"\b(?:der|exp|log|sqrt|sin|cos|tan|tanh|abs)$")
 _TIME_WORDS = frozenset(
     ("time", "zeit", "temps", "tiempo", "tijd", "elapsed", "age", "eft", "runtime", "duration")
 )
 _DATE_WORDS = frozenset(("date", "datum", "datetime", "timestamp", "stamp", "ts", "uhrzeit"))
+# Words with which a time is still that of the run, unlike a retention time or a time point.
+_OF_THE_RUN = re.compile(
+    r"t|run|process|batch|total|rel|relative|exp|experiment|of|since|after|from|post|start"
+    r"|(?:cult|ferm|sampl|incub|induc|inoc)\w*"
+)
+_RUN_NAME = re.compile(r"(?:run|batch|(?:bio)?rea[ck]tor|exp(?:eriment)?|well)(?: (?:id|n[or]))?")
 _WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]", "\ufeff")
 MAX_HEADING = 2000
 
@@ -94,17 +93,22 @@ def _implied_unit(name: str) -> str | None:
         return remark[1].lower()
     if quotient := _QUOTIENT.search(name):
         return f"{quotient[1]}/{quotient[2]}"
-    return next((unit for end, unit in _SUFFIXES.items() if name.endswith("_" + end)), None)
+    suffix = _SUFFIX.search(name)
+    return _SUFFIX_UNITS.get(suffix[1], suffix[1]) if suffix else None
 
 
 def _words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower())
 
 
+def _without_time_unit(name: str) -> list[str]:
+    return [word for word in _words(name) if word not in SECONDS and word != "in"]
+
+
 def time_rank(name: str, unit: str | None) -> int:
     """Rate a column as the elapsed time: 3 for ``time``, 2 for ``Run time``, 1 by unit, or 0."""
     in_time = unit is not None and unit.lower() in SECONDS
-    words = [word for word in _words(name) if word not in SECONDS and word != "in"]
+    words = _without_time_unit(name)
     if unit and not in_time and looks_like_unit(unit):
         return 0
     if words in (["time"], ["zeit"]) or (words == ["t"] and (name[0] == "t" or in_time)):
@@ -118,3 +122,14 @@ def is_date_name(name: str) -> bool:
     """Return whether a name announces dates or time stamps."""
     words = _words(name)
     return len(words) <= 3 and bool(_DATE_WORDS.intersection(words))
+
+
+def may_be_other_time(name: str, unit: str | None) -> bool:
+    """Return whether a name such as ``Retention time`` may mean another time than the run's."""
+    words = [word for word in _without_time_unit(name) if word != "point" or not unit]
+    return not all(word in _TIME_WORDS or _OF_THE_RUN.fullmatch(word) for word in words)
+
+
+def is_run_name(name: str) -> bool:
+    """Return whether a name announces the labels of runs."""
+    return bool(_RUN_NAME.fullmatch(" ".join(_words(name))))

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from phsim.core.errors import DataError, suggestion
 from phsim.tables.cells import BARE_NUMBER, JOINER, Block, Column, Row, Source, shown
 from phsim.tables.headings import clean, is_date_name, split_heading, time_rank, unit_cell
 from phsim.tables.numbers import is_missing, read_number
 from phsim.tables.stamps import kind_of
 from phsim.tables.units import SECONDS
+from phsim.tables.writing import heading as with_unit
 
 MAX_HEADER_ROWS = 500
 TOP_ROWS = MAX_HEADER_ROWS + 50
@@ -25,6 +27,7 @@ MAX_CELLS = 100_000_000
 _CHUNK_CELLS = 100_000
 _PROBED = 40  # cells of a row that decide whether it is data
 _FILLERS = frozenset(("", "value", "values", "wert", "result"))
+_NAME_OR_UNIT = re.compile(r"(?i)OD|pH|days?|tage|hours?|stunden|minutes?")
 _COMMENT = re.compile(r"\s*(?:#+\s+\S|```)")
 
 
@@ -125,8 +128,11 @@ def _has_time_unit(names: list[str], below: list[str]) -> bool:
 def _has_numbered_headings(top: list[Row], index: int) -> bool:
     """Tell headings such as ``time, 1, 2`` from a detail of the export, such as ``Time, 10:30``."""
     above, below = top[index - 1][1], top[index : index + 3]
-    same_shape = all(len(cells) == len(above) and is_value(cells[0]) for _, cells in below)
-    return same_shape and not is_value(above[0]) and not any(map(kind_of, above))
+    first = next(place for place, cell in enumerate(above) if cell)
+    fits = all(first < len(cells) <= len(above) and is_value(cells[first]) for _, cells in below)
+    # Beyond an empty column stand notes, which may hold anything.
+    own = list(itertools.takewhile(bool, above[first:]))
+    return fits and not is_value(own[0]) and not any(map(kind_of, own))
 
 
 def _without_empty_data(top: list[Row], start: int, index: int) -> tuple[list[Row], int]:
@@ -194,10 +200,11 @@ def _padded(cells: list[str], width: int) -> list[str]:
 
 
 def _is_units_row(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell]
-    if any(time_rank(*split_heading(cell)) == 3 for cell in filled):
+    filled = [cell for cell in cells if cell and not _NAME_OR_UNIT.fullmatch(cell)]
+    named = [split_heading(cell) for cell in filled if unit_cell(cell) is None]
+    if any(time_rank(*heading) > 1 or is_date_name(heading[0]) for heading in named):
         return False
-    return 2 * sum(unit_cell(cell) is not None for cell in filled) >= len(filled)
+    return 0 < len(filled) >= 2 * len(named)
 
 
 def _gather(
@@ -284,7 +291,7 @@ def named_columns(
     split = [split_heading(heading.text) for heading, _ in kept]
     names = [name for name, _ in split]
     units = [heading.unit or unit for (heading, _), (_, unit) in zip(kept, split, strict=True)]
-    full = [f"{n} [{unit}]" if unit else n for n, unit in zip(names, units, strict=True)]
+    full = list(map(with_unit, names, units))
     grouped = [f"{h.group} {name}".strip() for (h, _), name in zip(kept, names, strict=True)]
     positions: dict[str, list[int]] = {}
     for position, name in enumerate(names):
@@ -304,3 +311,18 @@ def named_columns(
         Column(source, name, heading.text, unit, packed, lines)
         for name, unit, (heading, packed) in zip(names, units, kept, strict=True)
     ]
+
+
+def find_column(columns: Sequence[Column], name: object) -> Column:
+    """Return the column with this name or heading; letter case counts only if it has to."""
+    wanted = clean(str(name))
+    for fold in (str, str.casefold):
+        for spell in (lambda c: c.name, lambda c: c.heading, lambda c: with_unit(c.name, c.unit)):
+            found = [column for column in columns if fold(spell(column)) == fold(wanted)]
+            if len(found) == 1:
+                return found[0]
+    names = [column.name for column in columns]
+    raise DataError(
+        f"{columns[0].source.label} has no column '{wanted}'.{suggestion(wanted, names)}",
+        column=wanted,
+    )

@@ -17,7 +17,7 @@ from phsim.tables.headings import looks_like_unit
 
 # Marks for "not measured", in lower case and without dots or spaces.
 _MISSING = re.compile(
-    r"n[/\\]?[adm]|-?nan|nat|<na>|n[bn]|ka|null|none|missing|\?|bdl?|bql|bloq|<?(?:lo[dq]|dl|lloq)"
+    r"n[/\\]?[adm]|-?nan|nat|<na>|n[bnq]|ka|null|none|missing|\?|bdl?|bql|bloq|<?(?:lo[dq]|dl|lloq)"
     r"|not(?:detected|measured)|nodata|over(?:flow)?|ovrflw"
 )
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NV|DIV/0!|[A-Z]{3,8}[!?])")
@@ -35,12 +35,13 @@ _SPELLINGS = {
 }
 _PLAIN = {mark: re.compile(rf"[0-9eE+\-{mark}{JOINER}]*") for mark in ".,"}
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-# Cells whose mark can only be a decimal one: 0,5 and 1.234,5, but not 1,234.
+_TWO_GROUPS = re.compile(r"[.,]\d{3}[.,]")
+# Cells that show the decimal mark: for the comma 0,5 and 1.234,5 and 1.234.567, but not 1,234.
 _EVIDENCE = {
     mark: re.compile(
         rf"(?<![^{JOINER}])[<>+-]?(?![1-9]\d{{0,2}}[{mark}]\d{{3}}(?![^{JOINER}]))"
-        rf"(?:\d{{1,20}}|{_GROUPED.format(other + _SPACES)})?[{mark}]\d{{1,30}}(?:[eE][+-]?\d+)?"
-        rf"(?![^{JOINER}])"
+        rf"(?:(?:\d{{1,20}}|{_GROUPED.format(other + _SPACES)})?[{mark}]\d{{1,30}}(?:[eE][+-]?\d+)?"
+        rf"|{_GROUPED.format(other)}[{other}]\d{{3}})(?![^{JOINER}])"
     )
     for mark, other in (".,", ",.")
 }
@@ -190,7 +191,8 @@ class NumberReader:
         """Return a column's decimal mark, or None if the table does not settle it."""
         if self._decimal and not column.source.typed:
             return self._decimal
-        if column.source.typed and "," not in column.packed:
+        is_typed = column.source.typed and "," not in column.packed
+        if is_typed and _EVIDENCE["."].search(column.packed):
             return "."
         marks = {self._decimal} if self._decimal else self._marks_in(column.name)
         marks = marks or self._marks_in_table
@@ -210,7 +212,7 @@ class NumberReader:
             self._evidence[name] = {
                 mark
                 for mark in marks
-                if mark in column.packed
+                if (mark in column.packed or _TWO_GROUPS.search(column.packed))
                 and is_numeric(column)
                 and _EVIDENCE[mark].search(column.packed)
             }

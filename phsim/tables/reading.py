@@ -15,12 +15,15 @@ import numpy as np
 from phsim.core.errors import DataError
 from phsim.core.symbols import is_number
 from phsim.tables.cells import JOINER, Column, Source
+from phsim.tables.clock import Clock
 from phsim.tables.delimited import text_encoding, text_rows
 from phsim.tables.headings import clean
-from phsim.tables.layout import TOP_ROWS, Heading, named_columns, read_columns
+from phsim.tables.layout import TOP_ROWS, Heading, find_column, named_columns, read_columns
 from phsim.tables.numbers import NumberReader, is_numeric, unit_in_cells
-from phsim.tables.table import Table, find_column, rows_of_run
-from phsim.tables.timing import Clock, guess_time, timed_rows, with_partner
+from phsim.tables.respelling import respelled
+from phsim.tables.rows import rows_of_run, timed_rows
+from phsim.tables.table import Table
+from phsim.tables.timing import guess_time, with_partner
 from phsim.tables.typed import frame_columns, workbook_rows
 
 MAX_BYTES = 500_000_000
@@ -83,6 +86,8 @@ def read_table(
         columns = _from_file(path, names, sheet, separator, encoding)
     else:
         columns = _from_frame(path)
+    named = [find_column(columns, name) for name in names]
+    columns = [respelled(column, is_time=column in named) for column in columns]
     stated = {find_column(columns, name).name: unit for name, unit in (units or {}).items()}
     columns = [replace(column, unit=stated.get(column.name, _unit(column))) for column in columns]
     chosen = [find_column(columns, name) for name in names] or [guess_time(columns)]

@@ -9,7 +9,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from phsim.tables.cells import Column, shown
+from phsim.tables.cells import JOINER, Column, shown
+from phsim.tables.headings import time_rank
 
 EPOCH = dt.datetime(1970, 1, 1)
 DAY = 86400.0
@@ -25,12 +26,16 @@ _DATE = (
     r"|\d\d?\.?[- ]?[^\W\d_]{3,9}\.?[- ,]{0,2}(?:\d{4}|\d\d)|[^\W\d_]{3,9}\.? \d\d?,? \d{4}"
 )
 _STAMP = re.compile(
-    rf"(?:(?:[A-Za-z]{{3,9}},? )??(?P<date>{_DATE})(?:[T_]|,? +|$)|(?P<days>\d+) ?d(?:ays?)?,? )?"
+    rf"(?:(?:[A-Za-z]{{3,9}},? )??(?P<date>{_DATE})(?:[T_]|,? +|$)"
+    r"|(?P<minus>-)?(?:(?P<days>\d+)(?: ?d(?:ays?)?,? |\.(?=\d\d:\d\d:)))?)"
     r"(?:(?P<hours>\d{1,5}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?"
     r"(?: ?(?P<half>[AaPp])\.?[Mm]\.?)?(?: ?(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?))?)?"
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
 _SHORT_DATE = re.compile(r"(\d\d)[-/.](\d\d)[-/.](\d\d)(?!\d)")
+# What no time of day begins with: a sign, a number of days, or more than 24 hours.
+_ELAPSED = re.compile(rf"{JOINER}(?:-\d|\d+ ?d|\d+\.\d\d:|0*(?:2[5-9]|[3-9]\d|[1-9]\d\d+):)")
+_MINUTES_FIRST = re.compile(r"(?i)m+:ss|min(?:s|ute[sn]?|:s|:sec)?")
 Kind = Literal["date", "clock", "stamp"]
 
 
@@ -127,9 +132,24 @@ def _read_iso(cells: list[str]) -> Stamps | None:
         return None
 
 
+def is_duration(column: Column) -> bool:
+    """Return whether clock-like cells are elapsed time, by their heading or by their form."""
+    name, unit = column.name.lower(), column.unit or ""
+    named = "elapsed" in name or (time_rank(column.name, None) == 2 and "time" not in name.split())
+    return named or bool(_MINUTES_FIRST.fullmatch(unit) or _ELAPSED.search(JOINER + column.packed))
+
+
+def duration_text(seconds: float) -> str:
+    """Write a duration so that it cannot be taken for a time of day."""
+    minutes, microseconds = divmod(round(abs(seconds) * 1e6), 60_000_000)
+    days, minutes = divmod(minutes, 24 * 60)
+    clock = f"{minutes // 60}:{minutes % 60:02}:{microseconds / 1e6:09.6f}"
+    return f"{'-' * (seconds < 0)}{days} d {clock}"
+
+
 def read_clocks(column: Column) -> NDArray[np.float64]:
     """Read a column of clock times or durations."""
-    minutes_first = (column.unit or "").lower() in ("mm:ss", "m:ss", "min:s", "min:sec")
+    minutes_first = _MINUTES_FIRST.fullmatch(column.unit or "")
     seconds = np.empty(len(column.lines))
     for row, cell in enumerate(column.cells()):
         match = _STAMP.fullmatch(cell)
@@ -168,7 +188,8 @@ def _clock(match: re.Match[str]) -> float:
         return 0.0
     hour = int(hours) % 12 + 12 * (half in "Pp") if half else int(hours)
     whole = DAY * int(days or 0) + 3600 * hour + 60 * int(minutes)
-    return whole + float(seconds.replace(",", ".")) if seconds else whole
+    total = whole + float(seconds.replace(",", ".")) if seconds else whole
+    return -total if match["minus"] else total
 
 
 def _offset(zone: str | None) -> float | None:

@@ -3,41 +3,28 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from phsim.core.errors import DataError, listing, suggestion
+from phsim.core.errors import DataError, listing
 from phsim.core.files import FilePath
 from phsim.core.schedule import Doses
 from phsim.core.symbols import number
-from phsim.tables.cells import Column, shown
+from phsim.tables.cells import Column
+from phsim.tables.clock import Clock
 from phsim.tables.headings import clean
+from phsim.tables.layout import find_column
 from phsim.tables.logs import LoggedDoses, RateOfTotal
 from phsim.tables.numbers import is_numeric
+from phsim.tables.rows import rows_by_label
 from phsim.tables.schedule import Schedule
-from phsim.tables.timing import Clock
 from phsim.tables.writing import heading, write_csv
 
 # A running total may fall back by this part of its range, as a balance's reading does.
 _NOISE = 0.02
-
-
-def find_column(columns: Sequence[Column], name: object) -> Column:
-    """Return the column with this name or heading; letter case counts only if it has to."""
-    wanted = clean(str(name))
-    for fold in (str, str.casefold):
-        for spell in (lambda c: c.name, lambda c: c.heading, lambda c: heading(c.name, c.unit)):
-            found = [column for column in columns if fold(spell(column)) == fold(wanted)]
-            if len(found) == 1:
-                return found[0]
-    names = [column.name for column in columns]
-    raise DataError(
-        f"{columns[0].source.label} has no column '{wanted}'.{suggestion(wanted, names)}",
-        column=wanted,
-    )
 
 
 class Table:
@@ -237,41 +224,3 @@ class Table:
 
     def _error(self, name: str, row: int | np.intp, problem: str) -> DataError:
         return self._column(name).error(int(self._order[row]), problem)
-
-
-def rows_by_label(column: Column) -> dict[str, NDArray[np.intp]]:
-    """Return the rows under each label. A label written once holds for the blanks below it."""
-    rows: dict[str, list[int]] = {}
-    label = ""
-    for row, cell in enumerate(column.cells()):
-        label = cell or label
-        rows.setdefault(label, []).append(row)
-    return {clean(label): np.array(kept) for label, kept in rows.items() if label}
-
-
-def rows_of_run(columns: Sequence[Column], run: object) -> NDArray[np.intp]:
-    """Return the rows of one run, given as its label or as ``{column: label}``."""
-    source = columns[0].source
-    if isinstance(run, Mapping):
-        kept = np.arange(len(columns[0].lines))
-        for name, label in run.items():
-            column = find_column(columns, name)
-            groups = rows_by_label(column)
-            if str(label) not in groups:
-                problem = f"no row has {shown(str(label))}.{suggestion(str(label), groups)}"
-                raise source.error(problem, column=column.name)
-            kept = np.intersect1d(kept, groups[str(label)])
-        if not kept.size:
-            raise source.error(f"no row has all of {dict(run)!r}.")
-        return kept
-    label = str(run)
-    holders = [c for c in columns if label in c.packed and label in c.cells()]
-    if len({rows_by_label(column)[clean(label)].tobytes() for column in holders}) == 1:
-        return rows_by_label(holders[0])[clean(label)]
-    if holders:
-        raise source.error(
-            f"{shown(label)} stands in {listing([column.name for column in holders])}. Say which "
-            f"names the run, as in run={{'{holders[0].name}': {run!r}}}."
-        )
-    labels = {cell for column in columns if not is_numeric(column) for cell in column.sample()}
-    raise source.error(f"no row has the run {shown(label)}.{suggestion(label, sorted(labels))}")

@@ -18,10 +18,15 @@ from phsim.core.errors import DataError, listing, suggestion
 from phsim.tables.cells import JOINER, Row, Rows, Source
 from phsim.tables.layout import MAX_CELLS, MAX_HEADER_ROWS, is_value
 from phsim.tables.numbers import number_text
+from phsim.tables.stamps import duration_text
 
 MAX_UNPACKED_BYTES = 400_000_000
 _MAX_SHEET_ROWS = 1_048_576
 _UNCOMPUTED_FORMULA = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
+# A percent sign in quotes or after a backslash is only a label.
+_PERCENT = re.compile(r'(?:"[^"]*"|[\\_].|[^"\\_%])*%')
+# Spreadsheets count days from here, with a 29 February that this year did not have.
+_DAY_ONE = dt.datetime(1900, 1, 1)
 
 
 def cell_text(value: Any) -> str:
@@ -31,8 +36,7 @@ def cell_text(value: Any) -> str:
     if isinstance(value, np.datetime64 | np.timedelta64):
         return cell_text(value.astype(f"{value.dtype.kind}8[us]").item())
     if isinstance(value, dt.timedelta):
-        minutes, microseconds = divmod(round(value.total_seconds() * 1e6), 60_000_000)
-        return f"0 d {minutes // 60}:{minutes % 60:02}:{microseconds / 1e6:09.6f}"
+        return duration_text(value.total_seconds())
     if isinstance(value, dt.date | dt.time):
         return value.isoformat()
     if isinstance(value, numbers.Real | np.bool_):
@@ -162,7 +166,10 @@ def _sheet_row(line: int, cells: Any, formulas: Any) -> Row:
         value = cell.value
         if value is None and cell.data_type == "n" and isinstance(formula, str):
             value = formula
-        elif isinstance(value, int | float) and re.search(r"[0#]%", cell.number_format or ""):
+        elif isinstance(value, int | float) and _PERCENT.match(cell.number_format or ""):
             value = number_text(float(f"{100 * value:.15g}")) + " %"
+        elif isinstance(value, dt.datetime) and value.year == _DAY_ONE.year:
+            # A duration of a day or more that is formatted as a clock time.
+            value -= _DAY_ONE - dt.timedelta(days=1 if value.month < 3 else 2)
         texts.append(cell_text(value))
     return line, texts

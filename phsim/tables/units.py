@@ -25,10 +25,10 @@ SECONDS = {
     spelling: length
     for length, spellings in {
         0.001: "ms msec",
-        1.0: "s sec secs second seconds sekunden",
-        60.0: "min mins minute minutes minuten",
-        3600.0: "h hr hrs hour hours std stunden",
-        86400.0: "d day days tage",
+        1.0: "s sec secs second seconds sekunden secondes segundos",
+        60.0: "min mins minute minutes minuten minutos",
+        3600.0: "h hr hrs hour hours std stunden heures horas",
+        86400.0: "d day days tage jours días dias",
         604800.0: "week weeks",
     }.items()
     for spelling in spellings.split()
@@ -50,6 +50,8 @@ _ALIASES = {
 }
 # Labels, which cancel only against themselves. Pint would read pH as picohenry.
 _LABELS = frozenset(("pH", "OD", "AU", "au", "rpm", "cells", "cell", "Cmol", "NTU", "RFU"))
+# In a heading set in capitals these mean milli, and Pint would make them a billion times larger.
+_MEGA_OR_MILLI = frozenset(("ML", "Ml", "MM", "Mm", "Mg", "Mmol"))
 _PERCENT = re.compile(r"(?i)(?:vol|wt|mol)[.\- ]{0,2}%|% ?(?:sat|vol|air)\b\.?")
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>\d+(?:\.\d+)?(?:[eE][+-]?\d+)?)"
@@ -121,6 +123,8 @@ def _mismatch(source: _Unit, target: _Unit) -> str:
     keys = {*source.dimensions, *target.dimensions}
     differing = {key for key in keys if source.dimensions.get(key) != target.dimensions.get(key)}
     unknown = sorted(key for key in differing if not key.startswith("["))
+    if unclear := _MEGA_OR_MILLI.intersection(unknown):
+        return f"the M in '{min(unclear)}' may mean mega or milli, so correct the unit"
     if unknown:
         return f"'{unknown[0]}' is not a unit that converts to any other"
     if differing == {"[mass]", "[substance]"}:
@@ -212,7 +216,7 @@ def _atom(name: str) -> _Unit:
     alias = _ALIASES.get(name.lower(), name)
     if "/" in alias:
         return _unit(alias)
-    if name not in _LABELS and alias.isalpha():
+    if name not in _LABELS | _MEGA_OR_MILLI and alias.isalpha():
         for spelling in (alias, alias.lower()) if len(alias) > 2 or alias == "Kg" else (alias,):
             if (known := _from_pint(spelling)) is not None:
                 return known

@@ -108,6 +108,8 @@ def test_a_value_below_the_limit_can_count_as_a_part_of_it(read):
         ("t;X\n0;1.234\n1;2\n", 1.234),
         ("t;X\n0;1.234\n1;2.345,5\n", 1234),
         ("t;X\n0;1,234\n1;1,234,567.5\n", 1234),
+        ("t;X\n0;1.234\n1;1.234.567\n", 1234),
+        ("t;X\n0;1,234\n1;1,234,567\n", 1234),
     ],
 )
 def test_the_rest_of_the_file_settles_a_mark(read, content, expected):
@@ -134,6 +136,8 @@ def test_an_unsettled_mark_is_asked_for(read):
         ("22:30", "00:00", "13:00:00"),
         ("0:00", "1:30", "14:30"),
         ("0 d 00:00", "0 d 01:30", "0 days 14:30:00"),
+        ("20240314223000", "20240315000000", "20240315_1300"),
+        ("0 h", "90 min", "14 h 30 min"),
         ("45365.9375", "45366", "45366.541666667"),
         ("1710455400", "1710460800", "1710507600"),
     ],
@@ -147,6 +151,9 @@ def test_dates_and_clock_times_become_hours(read, times):
 def test_durations_keep_their_own_zero(read):
     assert read("time,X\n2:30,1\n26:00,2\n").t.tolist() == [2.5, 26]
     assert read("time,X\n2:30,1\n3:00,2\n", start="0:00").t.tolist() == [2.5, 3]
+    assert read("time,X\n-0:30,1\n1.02:00:00,2\n").t.tolist() == [-0.5, 26]
+    assert read("time (min),X\n1:30,1\n30:00,2\n").t.tolist() == [0.025, 0.5]
+    assert ph.read_table({"t": pd.to_timedelta([-30, 90], unit="min")}).t.tolist() == [-0.5, 1.5]
     assert read("elapsed,X\n2:30,1\n3:00,2\n").t.tolist() == [2.5, 3]
 
 
@@ -182,8 +189,15 @@ def test_runs_of_a_long_table_each_have_their_own_start(read):
     assert read(content)["reactor"].tolist() == ["A", "A", "B", "B"]
     with pytest.raises(ph.DataError, match="no row has the run 'a'. Did you mean 'A'"):
         read(content, run="a")
-    with pytest.raises(ph.DataError, match="'1' stands in 'run' and 'X'"):
-        read("t,run,X\n0,1,2\n0,2,1\n", run=1)
+    assert read("t,run,X\n0,1,2\n0,2,1\n", run=1)["X"].tolist() == [2]
+    with pytest.raises(ph.DataError, match="'1' stands in 'lot' and 'X'"):
+        read("t,lot,X\n0,1,2\n0,2,1\n", run=1)
+
+
+def test_runs_that_only_repeated_headings_part_are_warned_of(read):
+    with pytest.warns(ph.PhsimWarning, match="line 8.*starts over") as caught:
+        read("Run A\nt,X\n0,1\n1,2\n\nRun B\nt,X\n0,3\n1,4\n")
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(
@@ -234,6 +248,11 @@ def test_a_row_with_values_but_no_time_is_left_out_with_a_warning(read, last):
         ("t,X\n0,1\n1,2\n\nt,S\n0,9\n", "line 5, column 'X': another table begins"),
         ("t,X,S\n0,1,9\n1,2,8\nX,t,S\n3,2,7\n", "line 4.*another table begins"),
         ("t [h],X\n0,1\n1,2\nt [min],X\n90,9\n", "line 4, column 't': another table"),
+        ("t,X\n0,1\n1,2\n\nOD,CDW\n0.5,0.2\n", "line 5, column 't': another table begins"),
+        ("date,X\n30.03,1\n01.04,2\n", "line 2, column 'date': '30.03' is not a full date"),
+        ("Datum;Uhrzeit;X\n14.03.2024;8.30;1\n", "line 2.*'8.30' is not a clock time"),
+        ("date,time,X\n14.03.2024,8h30,1\n", "line 2, column 'time': '8h30' is not a time"),
+        ("date,Retention time,X\n14.03.2024,5,1\n", "several columns could be the time"),
         ("t  X  S\n0  1  9\n1     8\n2  3  7\n", "line 3: there are 2 fields for 3 columns"),
         ("t X Dry weight\n0 1 9\n1 2 8\n", "line 2: there are 3 fields for 4 columns"),
         ("day,time,X\n1,08:00,1\n2,13:00,3\n", "column 'day'.*not full dates"),
@@ -299,12 +318,31 @@ def test_a_workbook_keeps_its_types(tmp_path):
         table["P"]
 
 
-def test_a_percentage_is_read_as_it_is_shown(tmp_path):
-    book = openpyxl.load_workbook(workbook(tmp_path / "a.xlsx", a=[["t", "DO"], [0, 0.35]]))
-    book["a"]["B2"].number_format = "0%"
-    book.save(tmp_path / "a.xlsx")
-    table = ph.read_table(tmp_path / "a.xlsx")
-    assert (table["DO"][0], table.units["DO"]) == (35, "%")
+def formatted(path, rows, column, number_format):
+    book = openpyxl.load_workbook(workbook(path, a=rows))
+    for cell in book["a"][column]:
+        cell.number_format = number_format
+    book.save(path)
+    return ph.read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("number_format", "expected"), [("0%", (35, "%")), (r"0\ %", (35, "%")), ('0"%"', (0.35, None))]
+)
+def test_a_percentage_is_read_as_it_is_shown(tmp_path, number_format, expected):
+    table = formatted(tmp_path / "a.xlsx", [["t", "DO"], [0, 0.35]], "B", number_format)
+    assert (table["DO"][0], table.units["DO"]) == expected
+
+
+def test_durations_in_a_clock_format_keep_their_days(tmp_path):
+    table = formatted(tmp_path / "a.xlsx", [["time"], [0.5], [1.25], [70]], "A", "h:mm")
+    assert table.t.tolist() == [12, 30, 1680]
+
+
+def test_a_sheet_may_have_notes_at_its_side_and_numbers_as_text(tmp_path):
+    rows = [["t", "X", "N", None, "Volume", 1.5], [0, "0,25", "1.200"], [1, 1.234, "2.400"]]
+    table = ph.read_table(workbook(tmp_path / "a.xlsx", a=rows))
+    assert (table["X"].tolist(), table["N"].tolist()) == ([0.25, 1.234], [1200, 2400])
 
 
 def test_a_sheet_is_asked_for_when_several_hold_tables(tmp_path):
@@ -416,6 +454,9 @@ def test_whole_numbers_under_a_title_are_two_columns(read):
         ("Time,X,T\nmin,OD600,a.u.", {"Time": "min", "X": "OD600", "T": "a.u."}),
         ("time,600,700\nmin,AU,AU", {"time": "min", "600": "AU", "700": "AU"}),
         ("t_h,F_mL_min,S mg/L", {"t_h": "h", "F_mL_min": "mL/min", "S mg/L": "mg/L"}),
+        ("t_h,Feed mL,c/mM", {"t_h": "h", "Feed mL": "mL", "c/mM": "mM"}),
+        ("Run 5,B\nDay,OD,pH", {"Day": "day", "OD": None, "pH": None}),
+        ("Run 5,B\nAge (h),V,S", {"Age": "h", "V": None, "S": None}),
         ("Time (days of culture),a,b", {"Time (days of culture)": "days", "a": None, "b": None}),
     ],
 )

@@ -63,6 +63,8 @@ def test_differences_have_no_offset():
     [
         ("mM", "g/L", "molar mass"),
         ("g/h", "L/h", "density"),
+        ("ML/MIN", "L/h", "mega or milli"),
+        ("Mmol/L", "mM", "mega or milli"),
         ("L", "h", "different things"),
         ("OD600", "g/L", "not a unit"),
         ("pH", "H", "'pH' is not a unit"),
