@@ -33,7 +33,8 @@ class Blueprint(NamedTuple):
     ``sensors`` and ``applied`` give the symbols that stand for the plant's measurements and for
     its inputs after the limits. ``rates`` are those of the states, and ``roots`` the residuals
     that define the variables; both are keyed by name. ``ranges`` gives the symbols that stand for
-    an input's limits, if the equations use them.
+    an input's limits, and ``interval`` the one for the time between samples, if the equations
+    use them.
     """
 
     variables: tuple[Variable, ...]
@@ -45,6 +46,7 @@ class Blueprint(NamedTuple):
     roots: Mapping[str, ca.SX] = {}
     checks: tuple[Check, ...] = ()
     ranges: Mapping[str, tuple[ca.SX, ca.SX]] = {}
+    interval: ca.SX | None = None
 
     def expressions(self) -> list[ca.SX]:
         """Return every expression, the outputs first, in the order that `rewritten` takes."""
@@ -182,6 +184,9 @@ def closed(
     for key, symbols in blueprint.ranges.items():
         sides = zip(symbols, open_range(ranges[key]), strict=True)
         applied |= {symbol.name(): ca.SX(side) for symbol, side in sides}
+    period = _variable("sample_time", "parameter", sample_time or 0.0, plant.time_unit)
+    if blueprint.interval is not None:
+        applied[blueprint.interval.name()] = period.symbol if sample_time else ca.SX(0.0)
     readings = {symbol.name(): reading(plant, key) for key, symbol in blueprint.sensors.items()}
     live = blueprint.wired(applied | readings)
     demands = tuple(Output(f"demand.{k}", law, inputs[k].unit) for k, law in live.laws.items())
@@ -193,7 +198,6 @@ def closed(
 
     # Between samples the states run on with the measurements held, which is exact however
     # stiff they are.
-    period = _variable("sample_time", "parameter", sample_time, plant.time_unit)
     variables, assign, holds = [period], [], {}
     used = set(keys_in(column([*blueprint.rates.values(), *blueprint.roots.values()])))
     sampled = readings | {v.symbol.name(): v.symbol for v in live.variables if v.name in live.roots}

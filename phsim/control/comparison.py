@@ -26,8 +26,9 @@ from phsim.tables.writing import heading, write_csv
 if TYPE_CHECKING:
     from phsim.plotting.figures import Figure
 
-# With only an end time, the integrals are taken over this many points.
+# The scores are taken over this many points, unless the times given are enough by themselves.
 _POINTS = 1001
+_ENOUGH = 100
 
 
 def compare(
@@ -37,7 +38,7 @@ def compare(
     *,
     targets: Mapping[Any, Any],
     values: Mapping[Any, Any] | None = None,
-    limits: Mapping[str, Any] | None = None,
+    limits: Any = None,
     sample_time: float | None = None,
     band: float = 0.02,
 ) -> Comparison:
@@ -51,7 +52,8 @@ def compare(
         By name; None is the open loop.
     times, values
         As for ``simulate``. A value under ``controller.`` goes to each loop that has it, and one
-        for an input to each loop that leaves that input alone.
+        for an input to each loop that leaves that input alone. Fewer than 100 times are filled
+        in, for the sake of the scores.
     targets
         Expressions of the plant, each with the number, schedule or formula it should follow.
         They only score: the controllers keep their own set-points.
@@ -67,15 +69,37 @@ def compare(
     if not isinstance(targets, Mapping) or not targets:
         raise ModelError("targets= must be a dict such as {'tank.c.S': 0.5}.")
     grid = output_times(times)
-    grid = np.linspace(0.0, grid[-1], _POINTS) if np.ndim(times) == 0 else grid
+    grid = _refined(grid[[0, -1]] if np.ndim(times) == 0 else grid)
     wanted = [(output, _target(plant, output, target)) for output, target in targets.items()]
-    if limits is not None and not isinstance(limits, Mapping):
-        raise ModelError("limits= must be a dict such as {'F': (0, 1)}.")
-    limits = {plant.label(name): pair for name, pair in (limits or {}).items()}
-    loops = {str(k): _closed(plant, k, c, limits, sample_time) for k, c in controllers.items()}
+    band = positive(band, "band=")
+    for name, controller in controllers.items():
+        if not isinstance(controller, Controller | None):
+            raise ModelError(f"'{name}' must be a controller or None, not {repr(controller)[:60]}.")
     inputs = list(dict.fromkeys(k for c in controllers.values() if c for k in c.inputs))
-    for name in set(limits) - set(inputs):
-        raise ModelError(f"limits= names '{name}', which no controller sets.")
+    ranges = _read_limits(plant, limits, inputs)
+    loops = {str(k): _closed(plant, c, ranges, sample_time) for k, c in controllers.items()}
+    runs, failures = {}, {}
+    for name, own in _values_by_loop(plant, loops, values).items():
+        try:
+            runs[name] = simulate(loops[name], grid, values=own)
+        except SolveError as error:
+            failures[name] = error
+    return Comparison(plant, list(loops), runs, failures, wanted, inputs, band)
+
+
+def _read_limits(plant: Model, limits: Any, inputs: list[str]) -> dict[str, Any]:
+    if not isinstance(limits, Mapping | None):
+        if len(inputs) != 1:
+            raise ModelError("limits= must be a dict such as {'F': (0, 1)}.")
+        return {inputs[0]: limits}
+    ranges = {plant.label(name): pair for name, pair in (limits or {}).items()}
+    if stray := [name for name in ranges if name not in inputs]:
+        raise ModelError(f"limits= names {listing(stray)}, which no controller sets.")
+    return ranges
+
+
+def _values_by_loop(plant: Model, loops: Mapping[str, Model], values: Any) -> dict[str, Any]:
+    """Give each loop the values that it can take."""
     given = merged(values, None)
     labels = {key: plant.label(key) for key in given}
     own = [k for k in given if labels[k].startswith("controller.") and k not in given.inherited]
@@ -83,25 +107,33 @@ def compare(
         if not any(labels[key] in loop for loop in loops.values()):
             known = {name for loop in loops.values() for name in loop}
             raise ModelError(f"No controller has '{key}'.{suggestion(key, known)}")
-    runs, failures = {}, {}
+    shares = {name: merged(given, None) for name in loops}
     for name, loop in loops.items():
         taken = set(plant.inputs) - set(loop.inputs)
-        mine = merged(given, None)
         for key, label in labels.items():
             if label in taken or (key in own and label not in loop):
-                del mine[key]
-        try:
-            runs[name] = simulate(loop, grid, values=mine)
-        except SolveError as error:
-            failures[name] = error
-    return Comparison(plant, list(loops), runs, failures, wanted, inputs, positive(band, "band="))
+                del shares[name][key]
+    return shares
 
 
-def _closed(plant: Model, name: str, controller: Any, limits: Any, period: Any) -> Model:
+def _refined(times: Array) -> Array:
+    if not 1 < len(times) < _ENOUGH:
+        return times
+    counts = np.ceil((_POINTS - 1) * np.diff(times) / np.ptp(times)).astype(int)
+    return np.append(
+        times[0],
+        np.concatenate(
+            [
+                np.linspace(start, end, count + 1)[1:]
+                for start, end, count in zip(times, times[1:], counts, strict=False)
+            ]
+        ),
+    )
+
+
+def _closed(plant: Model, controller: Controller | None, limits: Any, period: Any) -> Model:
     if controller is None:
         return plant
-    if not isinstance(controller, Controller):
-        raise ModelError(f"'{name}' must be a controller or None, not {repr(controller)[:60]}.")
     own = {key: pair for key, pair in limits.items() if key in controller.inputs}
     return controller.close(
         plant, limits=own, sample_time=getattr(controller, "sample_time", period)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from phsim.analysis.reaction_network import Network
 from phsim.compiler.tape import keys_in
 from phsim.control.calculus import replaced, slope
 from phsim.control.draft import Draft
@@ -40,7 +41,7 @@ class Culture:
     feed, delivery
         The input's name, and the volume flow for each unit of it.
     growth, uptake
-        The net specific rates, from the balances of the amounts.
+        The specific rates, net of death and with maintenance, from the balances of the amounts.
     supply
         The substrate's concentration in the feed.
     drift
@@ -63,6 +64,7 @@ class Culture:
         filling = self.rate_of(self.v)
         if feed is None:
             feeds = [model[name] for name in model.inputs if self.moves(filling, model[name])]
+            feeds = [f for f in feeds if self.probe(slope(filling, f)) > 0] or feeds
             if not feeds:
                 raise self.refusal(f"no input changes '{model.label(self.v)}'")
             fed = [f for f in feeds if self._substrates(f)] if substrate is None else []
@@ -81,6 +83,7 @@ class Culture:
         carried, grown = self.split(self.rate_of(self.x * self.v), u)
         if self.probe(carried):
             raise self.refusal(f"'{self.feed}' carries '{model.label(self.x)}' in or out")
+        self._refuse_lost_biomass(grown)
         brought, taken = self.split(self.rate_of(self.s * self.v), u)
         amount = self.x * self.v
         self.growth, self.uptake, self.supply = entries(
@@ -97,6 +100,19 @@ class Culture:
             f"{self.draft.title} needs a fed-batch culture on one limiting substrate, with no "
             f"outflow. '{self._model.name}' is outside that class: {reason}."
         )
+
+    def _refuse_lost_biomass(self, grown: ca.SX) -> None:
+        """Refuse other streams of biomass, which its balance would pass off as growth or death."""
+        name = self._model.label(self.x)
+        own = [k for k, a in enumerate(self._species) if _same(a["concentration"], self.x)]
+        if not own:
+            if self.probe(self.drift) and self.moves(grown / self.v, self.v):
+                raise self.refusal(f"an outflow takes '{name}' with it")
+            return
+        idle = [(self._model[self.feed], 0.0)]
+        for term in Network(self.draft.case, self.draft.title).exchange():
+            if term.species in own and self.probe(replaced(self.draft.plain(term.rate), idle)):
+                raise self.refusal(f"'{term.component}' carries '{name}' in or out")
 
     def _only(self, found: list[ca.SX], option: str, what: str) -> ca.SX:
         if len(found) == 1:

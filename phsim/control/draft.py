@@ -78,6 +78,7 @@ class Draft:
         self._roots: dict[str, ca.SX] = {}
         self._sensors: dict[str, ca.SX] = {}
         self._ranges: dict[str, tuple[ca.SX, ca.SX]] = {}
+        self._interval: ca.SX | None = None
         self._measured = set()
         for quantity in as_list(measured):
             symbol = model.resolve(quantity)
@@ -188,6 +189,12 @@ class Draft:
         lower, upper = (new_symbol(f"{side}.{name}", constant=True) for side in ("lower", "upper"))
         return ca.SX(law - clip(law, *self._ranges.setdefault(name, (lower, upper))))
 
+    def interval(self) -> ca.SX:
+        """Return the symbol for the time between samples, which is zero in a continuous loop."""
+        if self._interval is None:
+            self._interval = new_symbol("sample_time", constant=True)
+        return self._interval
+
     def resolve(self, quantity: Any) -> ca.SX:
         """Return text or an expression that may use the draft's names as well as the model's."""
         if not isinstance(quantity, str):
@@ -275,6 +282,7 @@ class Draft:
             self._roots,
             tuple(part._checks),
             self._ranges,
+            self._interval,
         ).rewritten(self._tidied)
         bounds = {name: flat.by_name[name].bounds for name in named}
         facts["_usual"] = {name: self.point[name] for name in named}
@@ -294,6 +302,8 @@ class Draft:
         own = {variable.symbol.name() for variable in blueprint.variables}
         own |= {TIME_KEY, *(symbol.name() for symbol in self._sensors.values())}
         own |= {symbol.name() for pair in self._ranges.values() for symbol in pair}
+        if self._interval is not None:
+            own.add(self._interval.name())
         signals, nominal = {}, []
         for key in keys_in(column(blueprint.expressions())):
             if key in own:

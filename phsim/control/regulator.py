@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import casadi as ca
+
 from phsim.compiler.model import Model
 from phsim.control.blueprint import positive
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft
 from phsim.control.targets import filling_volumes, read_targets, resting_point
 from phsim.core.errors import ModelError, listing
+from phsim.core.maths import exp, if_positive
 from phsim.core.symbols import number
 
 TRANSIENT = " If the process is not meant to come to rest, pass check=False."
@@ -81,9 +84,7 @@ def pid(
         if filter_time is None and not p:
             raise ModelError("With kp = 0, the derivative needs a filter_time=.")
         lag = positive(d / p / 10 if filter_time is None else filter_time, "filter_time")
-        filtered = draft.state("filtered", y)
-        slope = draft.output("slope", (y - filtered) / draft.parameter("filter_time", lag))
-        draft.rate(filtered, slope)
+        slope = _slope(draft, y, draft.parameter("filter_time", lag))
         law -= draft.parameter("kd", d) * slope
     if i:
         usual = 1.0 if not p else math.sqrt(d / i) if d else p / i
@@ -93,3 +94,12 @@ def pid(
         unwinding = draft.cut_off(name, law) / draft.parameter("tracking_time", back)
         draft.rate(integral, draft.parameter("ki", i) * error - unwinding)
     return draft.finish({name: law})
+
+
+def _slope(draft: Draft, signal: ca.SX, filter_time: ca.SX) -> ca.SX:
+    """Return the filtered rate of change of a signal, which is exact on a ramp, sampled or not."""
+    filtered, interval = draft.state("filtered", signal), draft.interval()
+    draft.rate(filtered, (signal - filtered) / filter_time)
+    # Fed with held samples, the filter trails a ramp by this time, which is at least one sample.
+    delay = if_positive(interval, interval / (1 - exp(-interval / filter_time)), filter_time)
+    return draft.output("slope", (signal - filtered) / draft.output("delay", delay))

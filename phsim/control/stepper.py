@@ -47,6 +47,9 @@ class Bench:
         for name, symbols in blueprint.ranges.items():
             sides = zip(symbols, self.ranges[name], strict=True)
             signals |= {symbol.name(): system.input(side) for symbol, side in sides}
+        interval = system.input("interval")
+        if blueprint.interval is not None:
+            signals[blueprint.interval.name()] = interval
         wired = blueprint.wired(signals)
         demands = tuple(Output(f"demand.{name}", law) for name, law in wired.laws.items())
         wired = wired._replace(outputs=wired.outputs + demands)
@@ -163,6 +166,8 @@ class Stepper:
         if self.time is not None and now > self.time and bench.model.states:
             end = simulate(bench.model, [self.time, now], values=given).final
             given |= {name: end[name] for name in bench.memory}
+        if self.time is None or now > self.time:
+            given["interval"] = (self._period or 0.0) if self.time is None else now - self.time
         given |= bench.own_values(values)
         given |= {bench.sensors[k]: value for k, value in readings.items()}
         case = bind(bench.model, given, now)

@@ -29,6 +29,12 @@ def test_scores_agree_with_closed_forms():
     assert comparison()["open"]["settling time y"] == math.inf
 
 
+def test_a_few_output_times_do_not_coarsen_the_scores():
+    controllers = {"PI": control.pid(lag(), "y", 1, input="u", kp=2, ki=2)}
+    result = control.compare(lag(), controllers, [0, 3, 10], targets={"y": 1}, limits=(0, 5))
+    assert result["PI"]["IAE y"] == near(0.5, 1e-4)
+
+
 def test_a_failed_loop_is_reported_beside_the_others(tmp_path):
     result = comparison()
     assert "'wild' failed." in repr(result)

@@ -7,6 +7,7 @@ import pytest
 
 import phsim as ph
 from phsim import control
+from phsim.components import Outflow
 from tests.control.plants import catalogue, culture, haldane, monod, near, state
 
 RATIO = 0.007920443
@@ -231,3 +232,22 @@ def test_a_schedule_that_becomes_unreachable_ends_the_run(kinetics):
 def test_a_model_outside_the_class_is_refused(name, reason):
     with pytest.raises(ph.ModelError, match=f"outside that class: .*{reason}"):
         control.invariant_feed(catalogue(name), 0.1)
+
+
+def test_an_outflow_of_biomass_is_not_mistaken_for_slower_growth():
+    m = ph.load("yeast-t73")
+    m.connect(m["tank"], m.add(Outflow("drain", m.input("bleed", 0.02), retention={"X": 0})))
+    plant = m.compile()
+    with pytest.raises(ph.ModelError, match="outside that class: 'drain' carries 'tank.c.X'"):
+        control.invariant_feed(plant, 0.11)
+    kept = {"drain.retention.X": 1}
+    loop = control.invariant_feed(plant, 0.11, values=kept).close(plant)
+    assert end(loop, 10, **kept)["mu"] == near(0.11)
+
+    m = ph.System("plain")
+    x, s, v, flow = m.state("x", 1.0), m.state("s", 1.0), m.state("v", 2.0), m.input("F")
+    m.equation(ph.der(v), flow - 0.01)
+    m.equation(ph.der(x), (s / (1 + s) - flow / v) * x)
+    m.equation(ph.der(s), flow / v * (50 - s) - 2 * s / (1 + s) * x)
+    with pytest.raises(ph.ModelError, match="an outflow takes 'x' with it"):
+        control.invariant_feed(m.compile(), 0.2, biomass="x", substrate="s", volume="v")

@@ -61,3 +61,14 @@ def test_an_unreachable_set_point_is_refused():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ph.ModelError, match=message):
         control.pid(lag(), "y", 1, **options)
+
+
+@pytest.mark.parametrize("filter_time", [1e-3, 0.2])
+def test_a_sampled_derivative_is_the_slope_however_short_its_filter(filter_time):
+    controller = control.pid(lag(), "y", 0, input="u", kp=1, kd=0.5, filter_time=filter_time)
+    ramp = {"y": 0, "gain": 0, "d": "3 + y"}
+    run = ph.simulate(controller.close(lag(), sample_time=0.25), [0, 5.1], values=ramp)
+    assert run.final["u"] == near(-3 * 5 - 0.5 * 3)
+    stepper = controller.start()
+    inputs = [stepper.step({"y": 3 * t}, time=t)["u"] for t in np.linspace(0, 5, 11)]
+    assert inputs[-1] == near(-3 * 5 - 0.5 * 3)
