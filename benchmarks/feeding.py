@@ -100,7 +100,8 @@ def with_gekko(name):
         m.solve(disp=False)
     finally:
         m.cleanup()
-    yield even_steps(np.array([feed.value[1:] for feed in u]).T, duration.value[0])
+    # With five nodes, a value acts from its time on.
+    yield even_steps(np.array([feed.value[:-1] for feed in u]).T, duration.value[0])
 
 
 def even_steps(feeds, final_time):
