@@ -6,7 +6,7 @@ import os
 import sys
 import traceback
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -75,8 +75,11 @@ def _from_python(path: Path) -> Source:
     if not isinstance(system, System):
         raise ModelError(f"build() in '{path}' must return a ph.System, not {system!r}.")
     defaults = vars(module)
-    values = dict(defaults.get("VALUES", {}))
-    return Source(system, defaults.get("DURATION"), values, defaults.get("PROBLEM"))
+    values, problem = defaults.get("VALUES"), defaults.get("PROBLEM")
+    for name, given in (("VALUES", values), ("PROBLEM", problem)):
+        if not isinstance(given, Mapping | None):
+            raise ModelError(f"{name} in '{path}' must be a dict, not {repr(given)[:60]}.")
+    return Source(system, defaults.get("DURATION"), dict(values or {}), problem)
 
 
 def _run_as_script(path: Path, module: types.ModuleType, work: Callable[[], object]) -> object:
@@ -87,7 +90,7 @@ def _run_as_script(path: Path, module: types.ModuleType, work: Callable[[], obje
     sys.path.append(folder)
     try:
         return work()
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
         line = frames[-1].lineno if frames else getattr(error, "lineno", None)
         place = f"'{path}', line {line}" if line else f"'{path}'"

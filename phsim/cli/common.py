@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import json
 import math
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -51,9 +53,12 @@ def open_model(args: argparse.Namespace) -> tuple[Source, Model]:
             raise DataError(f"Cannot write '{path}': it is a folder.")
         if Path(path).resolve() == Path(args.model).resolve():
             raise DataError(f"Writing '{path}' would overwrite the model.")
+    if Path(getattr(args, "out", None) or "").suffix.lower() in (".xlsx", ".xls"):
+        raise DataError(f"Cannot write '{args.out}' as a workbook: end its name in .csv.")
     if getattr(args, "plot", None):
         image_format(args.plot)
-    source = open_source(args.model)
+    with contextlib.redirect_stdout(sys.stderr):  # what a model file prints is not a result
+        source = open_source(args.model)
     return source, source.system.compile()
 
 

@@ -37,7 +37,8 @@ def run(args: argparse.Namespace) -> None:
     if args.points is not None:
         if not 2 <= args.points <= _MOST_POINTS:
             raise ModelError(f"--points must be from 2 to {_MOST_POINTS}, not {args.points}.")
-        times = np.linspace(0.0, output_times(times)[-1], args.points)
+        grid = output_times(times)
+        times = np.linspace(grid[0], grid[-1], args.points)
     values = source.values | common.read_settings(args.set)
     result = simulate(model, times, values=values, rtol=args.rtol, atol=args.atol)
     names = args.show or main_names(model.dynamics)

@@ -125,3 +125,23 @@ def test_help_loads_no_heavy_library():
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "casadi" in loaded.split()
     assert not {"scipy", "matplotlib", "pint", "rich", "libsbml", "openpyxl"} & set(loaded.split())
+
+
+@pytest.mark.parametrize(
+    ("line", "options", "message"),
+    [
+        ("VALUES = 3", [], "must be a dict"),
+        ("raise SystemExit(0)", [], "SystemExit"),
+        ("", ["--out", "run.xlsx"], "end its name in .csv"),
+    ],
+)
+def test_slips_in_a_model_file_are_one_message(bucket, tmp_path, capsys, line, options, message):
+    (tmp_path / bucket).write_text(MODEL + line)
+    assert main(["simulate", bucket, *options]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_what_a_model_file_prints_stays_out_of_the_result(bucket, tmp_path, capsys):
+    (tmp_path / bucket).write_text(MODEL + "print('hello')\nDURATION = [1, 3]")
+    assert main(["simulate", bucket, "--json", "--points", "5", "--set", "F=1"]) == 0
+    assert json.loads(capsys.readouterr().out)["final"]["V"] == approx(3)
