@@ -30,7 +30,7 @@ def eliminate_aliases(flat: Flat) -> Structure:
 
     # States, then guessed unknowns, then the earliest declared, which puts ports last.
     rank = {
-        key: (key not in orders, variable.kind != "state", variable.guess == 0, position)
+        key: (key not in orders, variable.kind != "state", variable.likely == 0, position)
         for position, (key, variable) in enumerate(unknown.items())
     }
     parent: dict[str, tuple[str, int]] = {}

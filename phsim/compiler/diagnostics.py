@@ -9,8 +9,10 @@ from phsim.compiler.flat import Flat
 from phsim.compiler.matching import Block, Matching
 from phsim.compiler.printing import Printer
 from phsim.compiler.structure import Structure
+from phsim.compiler.tape import keys_in
 from phsim.core.errors import ModelError, listing
 from phsim.core.records import Equation, Variable
+from phsim.core.symbols import column, split_key
 
 _MOST_EQUATIONS = 12
 
@@ -112,6 +114,13 @@ def _conflict(structure: Structure, surplus: Block, equations: list[Equation]) -
     return [heading, *_listed(structure.flat, equations)]
 
 
+def _given_in(flat: Flat, equations: list[Equation]) -> list[str]:
+    """Return the names in equations that hold no unknown at all."""
+    sides = column(side for equation in equations for side in (equation.lhs, equation.rhs))
+    found = [v for key in keys_in(sides) if (v := flat.by_key.get(split_key(key)[0]))]
+    return [] if any(v.kind in ("state", "variable") for v in found) else [v.name for v in found]
+
+
 def _likely_fixes(
     structure: Structure, matching: Matching, conflicting: list[Equation], open_: list[Variable]
 ) -> list[str]:
@@ -126,6 +135,11 @@ def _likely_fixes(
         fixes.append(
             f"{listing(names)} impose the same effort or flow; remove one, or put a resistance "
             "between them."
+        )
+    elif not matching.surplus.columns and (given := _given_in(flat, conflicting)):
+        fixes.append(
+            f"No equation can decide a parameter, an input or a discrete variable. If one is to "
+            f"decide {listing(given, last='or', most=4)}, declare that with state() or variable()."
         )
     elif conflicting:
         owners = _owners(flat, [e for e in conflicting if e.origin != CONNECTION])

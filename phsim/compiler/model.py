@@ -44,6 +44,12 @@ def resolve(dynamics: Dynamics, quantity: object) -> ca.SX:
     return substitute(value, own)
 
 
+def has_name(dynamics: Dynamics, name: object) -> bool:
+    """Tell whether `name` is one of the model's names."""
+    names = dynamics.flat.names
+    return isinstance(name, str) and (name in names or canonical(name) in names)
+
+
 def label(dynamics: Dynamics, quantity: object) -> str:
     """Return the text that stands for a quantity in plots, files and messages."""
     if isinstance(quantity, str):
@@ -106,6 +112,9 @@ class Model:
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A compiled model cannot be changed. Pass values= to a task instead.")
 
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
     def __reduce__(self) -> tuple[Any, ...]:
         from phsim.compiler.pipeline import compile_flat
 
@@ -121,8 +130,8 @@ class Model:
     def __getitem__(self, quantity: object) -> ca.SX:
         return resolve(self.dynamics, quantity)
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.flat.names or canonical(name) in self.flat.names
+    def __contains__(self, name: object) -> bool:
+        return has_name(self.dynamics, name)
 
     def __iter__(self) -> Any:
         return iter(self.flat.names)

@@ -106,7 +106,7 @@ def _plan(
     linear = not ca.depends_on(jacobian, unknowns)
     # A guess picks the root of a nonlinear loop, so its variable must be iterated on.
     declared = [structure.flat.by_key.get(symbols[j].name()) for j in members]
-    guessed = [not linear and variable is not None and variable.guess != 0 for variable in declared]
+    guessed = [not linear and v is not None and v.likely != 0 for v in declared]
     holds: list[list[int]] = [[] for _ in members]
     solvable: list[set[int]] = [set() for _ in members]
     places = jacobian.sparsity().get_triplet()

@@ -68,6 +68,11 @@ def _fault(flat: Flat, vector: ca.SX) -> str:
             f"uses {listing(foreign)}, from outside the system '{flat.name}'. Add the component "
             "that declares it, or declare it with parameter(), input() or variable()."
         )
+    if ca.OP_CALL in tape.operations:
+        return (
+            "calls a CasADi function that cannot be written out, such as an interpolant. For a "
+            "look-up table, use casadi.pw_lin(x, xs, ys)."
+        )
     return f"holds a NaN constant. {NAN_HINT}" if not flat.keeps_nan and tape.has_nan() else ""
 
 

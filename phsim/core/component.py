@@ -11,7 +11,7 @@ import casadi as ca
 from phsim.core import events
 from phsim.core.errors import ModelError, listing
 from phsim.core.maths import der
-from phsim.core.names import Namespace, checked_name, join
+from phsim.core.names import Namespace, checked_name, checked_unit, join
 from phsim.core.ports import Bundle, Domain, Port
 from phsim.core.records import (
     Annotation,
@@ -71,6 +71,13 @@ class Component(Namespace):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} '{self._label}'>"
+
+    def _is_overruled(self, name: str, value: float) -> bool:
+        # A constructor may well keep a copy of the number that it declared.
+        return super()._is_overruled(name, value) and not any(
+            v.name == name and isinstance(v.value, float) and v.value == value
+            for v in self._variables
+        )
 
     def parameter(
         self, name: str, value: float, *, unit: str | None = None, bounds: Bounds | None = None
@@ -154,8 +161,8 @@ class Component(Namespace):
 
     def output(self, name: str, expr: Expression, *, unit: str | None = None) -> ca.SX:
         """Name an expression, so that results can be asked for it, and return it."""
-        checked_name(name, "an output")
-        value = expression(expr, f"'{self._label}.{name}'")
+        what = f"'{self._label}.{checked_name(name, 'an output')}'"
+        value, unit = expression(expr, what), checked_unit(unit, what)
         self._declare(name, value)
         self._outputs.append(Output(name, value, unit))
         return value
@@ -178,8 +185,7 @@ class Component(Namespace):
     ) -> ca.SX:
         what = f"'{self._label}.{checked_name(name, f'a {kind}')}'"
         limits = checked_bounds(bounds, what)
-        if unit is not None and not isinstance(unit, str):
-            raise ModelError(f"The unit of {what} must be a string, not {unit!r}.")
+        checked_unit(unit, what)
         may_be_expression = kind not in ("parameter", "input")
         if may_be_expression and isinstance(value, ca.SX) and not is_number(value):
             value = expression(value, f"The start of {what}")
@@ -210,7 +216,7 @@ class Component(Namespace):
         ``{name}`` in the message stands for this component's full path.
         """
         what = f"A requirement of '{self._label}'"
-        self._checks.append(Check(expression(condition, what), message, warn))
+        self._checks.append(Check(expression(condition, what), str(message), warn))
 
     def annotate(self, kind: str, **data: Any) -> None:
         """Record a fact for analyses and exporters; it appears in ``model.annotations``."""

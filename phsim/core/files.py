@@ -17,6 +17,8 @@ FilePath: TypeAlias = str | os.PathLike[str]
 @contextlib.contextmanager
 def atomic_write(path: FilePath) -> Iterator[IO[bytes]]:
     """Open a binary file that replaces `path` only once it is complete."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"A file to write is given by its path, not by {repr(path)[:60]}.")
     target = Path(path).expanduser()
     draft = None
     try:

@@ -56,9 +56,16 @@ def _apply(operation: Callable[..., Any], name: str, *arguments: Any) -> Any:
     if any(isinstance(a, float) and math.isnan(a) for a in arguments) and name in _DROP_NAN:
         raise ModelError(f"An argument of {name} is NaN. {NAN_HINT}")
     if any(isinstance(a, np.ndarray) and a.ndim for a in arguments):
-        return np.vectorize(functools.partial(_apply, operation, name), otypes=[float])(*arguments)
+        return _elementwise(functools.partial(_apply, operation, name), arguments)
     result = operation(*(expression(a, f"An argument of {name}") for a in arguments))
     return result if any(isinstance(a, ca.SX) for a in arguments) else float(result)
+
+
+def _elementwise(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """Apply a function over arrays. As floats, any expressions among them would be NaN."""
+    arrays = [a if isinstance(a, np.ndarray) else np.fromiter([a], object) for a in arguments]
+    results = np.frompyfunc(function, len(arrays), 1)(*arrays)
+    return results if any(isinstance(r, ca.SX) for r in results.flat) else results.astype(float)
 
 
 exp = _elementary("exp", "the exponential")

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+import casadi as ca
+
 from phsim.core.errors import ModelError, UnknownNameError, suggestion
 
 
@@ -15,6 +17,13 @@ def checked_name(name: object, what: str) -> str:
     if not name.isprintable() or not all(part.strip() for part in name.split(".")):
         raise ModelError(f"{name!r} cannot be the name of {what}: it is empty or unprintable.")
     return name
+
+
+def checked_unit(unit: object, what: str) -> str | None:
+    """Refuse a unit that is not text."""
+    if unit is None or isinstance(unit, str):
+        return unit
+    raise ModelError(f"The unit of {what} must be a string, not {unit!r}.")
 
 
 def join(path: str, name: str) -> str:
@@ -64,7 +73,21 @@ class Namespace:
             )
         return self[name]
 
-    def __contains__(self, name: str) -> bool:
+    def __setattr__(self, name: str, value: object) -> None:
+        if isinstance(value, int | float) and self._is_overruled(name, value):
+            raise ModelError(
+                f"Assigning to '{self._label}.{name}' would not change the model. Pass the new "
+                "number in values= to simulate or any other task."
+            )
+        object.__setattr__(self, name, value)
+
+    def _is_overruled(self, name: str, value: float) -> bool:
+        """Tell whether a declared variable has that name, and would not take that value."""
+        return isinstance(vars(self).get("_members", {}).get(name), ca.SX)
+
+    def __contains__(self, name: object) -> bool:
+        if not isinstance(name, str):
+            return False
         first, dot, rest = name.partition(".")
         member = self._members.get(first)
         return (isinstance(member, Namespace) and rest in member) if dot else member is not None

@@ -17,6 +17,8 @@ Kind: TypeAlias = Literal["parameter", "input", "state", "variable", "discrete",
 RoleKind: TypeAlias = Literal["stores", "dissipates", "supplies", "conserves"]
 Evaluation: TypeAlias = Literal["due", "trigger", "execution"]
 
+_INSET = 1e-3
+
 
 class Variable(NamedTuple):
     """A declared symbol.
@@ -35,6 +37,18 @@ class Variable(NamedTuple):
     settles: bool = False
     kept: bool = False
     owner: str = ""
+
+    @property
+    def likely(self) -> float:
+        """Where a search for the value begins: the guess, or just inside bounds that fix a sign."""
+        lower, upper = self.bounds
+        if self.guess or self.kind != "variable" or self.value is not None:
+            return self.guess
+        if lower is not None and lower >= 0:
+            return lower + _INSET * (1.0 if upper is None else upper - lower)
+        if upper is not None and upper <= 0:
+            return upper - _INSET * (1.0 if lower is None else upper - lower)
+        return 0.0
 
 
 class Output(NamedTuple):

@@ -10,11 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from phsim.core.errors import ModelError
-from phsim.core.symbols import check_within, is_number, number
+from phsim.core.symbols import SCHEDULE_HINT, check_within, is_number, number
+
+
+def _is_plain(value: object) -> bool:
+    return not isinstance(value, ca.SX) or is_number(value)
 
 
 def finite_array(values: ArrayLike, what: str) -> NDArray[np.float64]:
     """Return `values` as a read-only list of finite numbers, or name the one that is not."""
+    if isinstance(values, list | tuple) and not all(map(_is_plain, values)):
+        raise ModelError(f"{what} must be numbers, not expressions.")
     try:
         array = np.array(values, dtype=float, ndmin=1)
     except (TypeError, ValueError, RuntimeError):
@@ -70,6 +76,8 @@ class Profile:
 
     def __call__(self, t: ArrayLike) -> Any:
         """Return the value at the time or times `t`; before the first time, the first value."""
+        if not _is_plain(t):
+            raise ModelError(f"A schedule can be called with numbers only. {SCHEDULE_HINT}")
         if self.kind == "linear":
             return np.interp(np.asarray(t, dtype=float), self.times, self.values)
         index = np.searchsorted(self.times, np.asarray(t, dtype=float), side="right") - 1

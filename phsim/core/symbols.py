@@ -29,6 +29,7 @@ NAN_HINT = (
     "Python's math functions and float() turn a symbol into NaN: use ph.exp, ph.log, ph.sqrt "
     "and the like."
 )
+SCHEDULE_HINT = "A schedule drives an input: declare one with input(), and schedule it in values."
 
 
 def new_symbol(label: str, *, constant: bool) -> ca.SX:
@@ -95,7 +96,7 @@ def _as_float(value: Any) -> float:
 
 def _hint(value: object) -> str:
     if hasattr(value, "times") and hasattr(value, "kind"):
-        return " A schedule drives an input: declare one with input(), and schedule it in values."
+        return " " + SCHEDULE_HINT
     if inspect.isfunction(value):
         return " Write the formula itself, in the model's symbols and ph.time."
     return ""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from phsim.core.component import Component
+from phsim.core.names import checked_unit
 
 if TYPE_CHECKING:
     from phsim.compiler.model import Model
@@ -21,7 +22,7 @@ class System(Component):
 
     def __init__(self, name: str, *, time_unit: str | None = None) -> None:
         super().__init__(name)
-        self.time_unit = time_unit
+        self.time_unit = checked_unit(time_unit, f"time in '{name}'")
 
     def compile(self, *, native: bool = False) -> Model:
         """Return the compiled model, leaving the system as it is.

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable, Sequence
+
 import casadi as ca
 import numpy as np
 
@@ -9,6 +12,7 @@ from phsim.compiler.dynamics import Dynamics
 from phsim.core.errors import SolveError, listing
 from phsim.simulation.formula import Array, Formula, MatrixFormula
 from phsim.simulation.newton import DENSE_LIMIT, Solver, factorize, guesses, newton
+from phsim.simulation.ranges import guessed_unknowns
 
 
 class Algebraic:
@@ -18,6 +22,7 @@ class Algebraic:
         self._dynamics = dynamics
         self._z = dynamics.slices["z"]
         self._size = len(dynamics.z_keys)
+        self._likely = guessed_unknowns(dynamics)
         if self._size:
             self._residual = Formula(alg, vector)
             self._jacobian = MatrixFormula(ca.jacobian(alg, dynamics.z), vector)
@@ -26,8 +31,8 @@ class Algebraic:
         jacobian = self._jacobian
         return factorize(self._size, jacobian.rows, jacobian.columns, jacobian.entries(point))
 
-    def solve(self, point: Array) -> None:
-        """Make z consistent in place, starting from its present value."""
+    def solve(self, point: Array, suits: Callable[[Array], bool] | None = None) -> None:
+        """Make z consistent in place, from its present value; at a root that `suits`, if any."""
         if not self._size:
             return
         work = point.copy()
@@ -36,13 +41,26 @@ class Algebraic:
             work[self._z] = z
             return work
 
-        for guess in guesses(point[self._z].copy()):
-            root = newton(
-                lambda z: self._residual(placed(z)), lambda z: self._factorize(placed(z)), guess
+        def search(guess: Array, signed: Sequence[int] = ()) -> Array | None:
+            return newton(
+                lambda z: self._residual(placed(z)),
+                lambda z: self._factorize(placed(z)),
+                guess,
+                signed,
             )
-            if root is not None:
+
+        present, nearest = point[self._z].copy(), None
+        # A step across zero may land on a false root, such as a negative concentration of H+.
+        signed = [k - self._z.start for k, likely in self._likely.items() if point[k] * likely > 0]
+        first = [search(present, signed)] if signed else []
+        for root in itertools.chain(first, map(search, guesses(present))):
+            if root is not None and (suits is None or suits(placed(root))):
                 point[self._z] = root
                 return
+            nearest = root if nearest is None else nearest
+        if nearest is not None:
+            point[self._z] = nearest
+            return
         worst = int(np.argmax(np.nan_to_num(np.abs(self._residual(point)), nan=np.inf)))
         key = self._dynamics.z_keys[worst]
         loop = next((o.iterated for o in self._dynamics.solution.loops if key in o.iterated), [key])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -88,11 +88,17 @@ class Constraints:
         shared = [key for key in self.keys if key in self._dynamics.position]
         return [self._dynamics.position[k] for k in shared], [self.position[k] for k in shared]
 
-    def project(self, point: Array, target: Array, held: Collection[int]) -> Projection:
+    def project(
+        self,
+        point: Array,
+        target: Array,
+        held: Collection[int],
+        suits: Callable[[Array], bool] | None = None,
+    ) -> Projection:
         """Move `target` on to the constraints.
 
         The `held` values stay if they can. The others move as an impulse would move them, which
-        keeps totals such as charge and momentum.
+        keeps totals such as charge and momentum. Of several solutions, one that `suits` is taken.
         """
         free = np.ones(len(target), dtype=bool)
         free[list(held)] = False
@@ -100,10 +106,10 @@ class Constraints:
         best = None
         for attempt, guess in enumerate(guesses(self._relaxation.rest(point, target), movable)):
             if (found := self._project_from(point, target, guess, held)) is not None:
-                if not found.moved:
+                if not found.moved and (suits is None or suits(found.values)):
                     return found
-                best = best or found
-                if attempt >= 3:
+                best = found if best is None or (best.moved and not found.moved) else best
+                if attempt >= 3 and best.moved:
                     break
         if best is None:
             names = [self._dynamics.flat.name_of(self.keys[j]) for j in self.tied]
@@ -332,4 +338,4 @@ def transfer(source: Dynamics, target: Dynamics, point: Array, values: Array) ->
 
 def _guess(dynamics: Dynamics, key: str) -> float:
     variable = dynamics.flat.by_key.get(key)
-    return variable.guess if variable else 0.0
+    return variable.likely if variable else 0.0

@@ -7,12 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from phsim.compiler.printing import Printer
 from phsim.core.errors import SolveError
 from phsim.simulation.agenda import Agenda
 from phsim.simulation.case import Case
 from phsim.simulation.chatter import Chatter
-from phsim.simulation.failure import broken_requirement
+from phsim.simulation.failure import broken_requirement, chattering_switch
 from phsim.simulation.foresight import foresee
 from phsim.simulation.formula import Array
 from phsim.simulation.integrator import Accuracy
@@ -37,11 +36,20 @@ class Engine:
         self.recorder = recorder
         self.agenda = Agenda(case, self.state, seed)
         self._schedules = case.settings.schedules
-        self.stepper = Stepper(self.state, recorder, accuracy, scales)
+        self.stepper = Stepper(self.state, recorder, self._limited(accuracy), scales)
         self._rtol = accuracy.rtol
         self._end = float(recorder.times[-1])
         self._chatter = Chatter(self._end)
         self._breaks = self._schedule_breaks()
+
+    def _limited(self, accuracy: Accuracy) -> Accuracy:
+        """Keep the steps short if the equations may hold a pulse that has no edge to stop at."""
+        kernel, times = self.state.kernel, self.recorder.times
+        horizon, longest = float(times[-1] - times[0]), accuracy.max_step
+        ramps = [key for key, schedule in self._schedules.items() if schedule.kind == "linear"]
+        if longest is None and (kernel.has_clock or any(k in kernel.bent_inputs for k in ramps)):
+            longest = horizon / 200 or None
+        return accuracy._replace(max_step=longest, horizon=horizon)
 
     def _schedule_breaks(self) -> list[float]:
         """Return the times at which an input jumps or bends, the latest first."""
@@ -177,12 +185,4 @@ class Engine:
                 )
         for mode in switched:
             if self._chatter.is_endless(f"#{mode}", now):
-                literal = kernel.switches.resolved()[mode]
-                switch = Printer(self.state.dynamics.flat.name_of)(literal)[:120]
-                raise SolveError(
-                    f"The switch '{switch}' chatters: near t = {now:.6g} each side drives the "
-                    "state back to the other. Replace it by a steep but continuous law, such as "
-                    "ph.clip or a Monod factor, or by events with hysteresis.",
-                    time=now,
-                    variable=switch,
-                )
+                raise chattering_switch(kernel, mode, now)

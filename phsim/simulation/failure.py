@@ -7,6 +7,7 @@ import re
 import numpy as np
 
 from phsim.compiler.dynamics import Dynamics
+from phsim.compiler.printing import Printer
 from phsim.compiler.tape import keys_in
 from phsim.core.errors import SolveError, listing
 from phsim.simulation.formula import Array, Formula
@@ -28,6 +29,18 @@ def broken_requirement(
         f"{check.message.rstrip('.')} (at t = {time:.6g}).",
         time=time,
         variable=names[0] if names else check.owner,
+    )
+
+
+def chattering_switch(kernel: Kernel, mode: int, time: float) -> SolveError:
+    """Return the error for a switch that flips without end."""
+    switch = Printer(kernel.dynamics.flat.name_of)(kernel.switches.resolved()[mode])[:120]
+    return SolveError(
+        f"The switch '{switch}' chatters: near t = {time:.6g} each side drives the state back to "
+        "the other. Replace it by a steep but continuous law, such as ph.clip or a Monod factor, "
+        "or by events with hysteresis.",
+        time=time,
+        variable=switch,
     )
 
 

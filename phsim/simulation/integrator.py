@@ -22,6 +22,8 @@ from phsim.simulation.sundials import SundialsSolver
 # Small enough to have no say in the error control.
 _ALARM = 1e-100
 _BELOW_ZERO = -1e-7
+# A step is at most this share of the run if a minimum or maximum may hide what lies ahead.
+_STRIDE = 1 / 32
 
 
 class Accuracy(NamedTuple):
@@ -34,6 +36,8 @@ class Accuracy(NamedTuple):
     patient: bool = True
     # Few enough that a hopeless stretch fails quickly. A long one is cut up and tried again.
     most_steps: int = 5000
+    # The length of the run, if it has several stretches.
+    horizon: float = 0.0
 
 
 class Trace(NamedTuple):
@@ -111,7 +115,11 @@ class Integrator:
         stacked = np.vstack([point, tangents]) if count else point[None]
         start = stacked[:, moving] if len(moving) else np.zeros((1 + count, 1))
         constants = stacked[:, self._held]
-        request = (times - point[0], accuracy[:3])
+        offsets, (rtol, atol, longest) = times - point[0], accuracy[:3]
+        held_back = longest is not None and longest < offsets[-1]
+        if longest is None and kernel.switches.kinked:
+            longest = _STRIDE * max(accuracy.horizon, offsets[-1])
+        request = (offsets, (rtol, atol, longest))
         own = scales[moving] if len(moving) else np.ones(1)
         is_dae = z.stop > z.start
         native = self._native(tangents=count > 0) if accuracy.native and not is_dae else None
@@ -120,6 +128,8 @@ class Integrator:
             states, quad, outcome = native.run(start, constants, *request, own, accuracy.most_steps)
             failure = None if outcome == DONE else "too many steps"
         if outcome == FAILED:  # SUNDIALS pivots, so it may yet succeed
+            if held_back:  # at its longest step it never raises its order, and errors pile up
+                request = (offsets, (max(rtol / 30, min(rtol, 1e-13)), atol / 30, longest))
             own = np.concatenate([own, scales[z]])
             scaled = bool(own.min() < 0.1)
             states, solved, quad, failure = self._sundials(scaled=scaled).run(

@@ -8,13 +8,16 @@ import casadi as ca
 import numpy as np
 
 from phsim.compiler.dynamics import Dynamics
+from phsim.compiler.matching import match
+from phsim.compiler.structure import incidence
 from phsim.compiler.tape import depends
 from phsim.compiler.zeros import safe_at_zero
+from phsim.core.errors import ModelError, listing
 from phsim.core.symbols import column, entries
 from phsim.simulation.algebraic import Algebraic, algebraic
 from phsim.simulation.constraints import constraints
-from phsim.simulation.formula import Array, Formula
-from phsim.simulation.magnitudes import guessed_unknowns
+from phsim.simulation.formula import Array, Formula, MatrixFormula
+from phsim.simulation.ranges import guessed_unknowns
 from phsim.simulation.switches import Switches
 
 
@@ -47,9 +50,8 @@ class Kernel:
         self.monitors = [switches.monitor(pivots[k]) for k in range(pivots.numel())]
 
         # A long step may land on another root of a loop. Watching the sign makes it look closer.
-        for place in guessed_unknowns(dynamics):
-            guess = flat.by_key[dynamics.keys[place]].guess
-            switches.watch_sign(dynamics.vector[place] + 1e-6 * guess)  # clear of rest at zero
+        for place, likely in guessed_unknowns(dynamics).items():
+            switches.watch_sign(dynamics.vector[place] + 1e-6 * likely)  # clear of rest at zero
 
         self.modes = column(switches.modes)
         self.vector = ca.vertcat(dynamics.vector, self.modes)
@@ -59,6 +61,7 @@ class Kernel:
             self.ode, self.alg, frozen_conditions = ca.vertsplit(
                 safe_at_zero(switches.frozen), offsets.tolist()
             )
+            self._check_solvable()
         self.conditions = Formula(frozen_conditions, self.vector)
         self.literals = Formula(safe_at_zero(switches.resolved()), dynamics.vector)
         self.margins = Formula(safe_at_zero(column(m.value for m in switches.margins)), self.vector)
@@ -74,6 +77,18 @@ class Kernel:
         changing = ca.vertcat(dynamics.t, dynamics.x, dynamics.u)
         self.drifts = not dynamics.z_keys and not any(depends(self.ode, changing))
         self.timed, self.watched = self._classify()
+
+    def _check_solvable(self) -> None:
+        """Refuse unknowns that their equations hold only inside switches."""
+        dynamics = self.dynamics
+        count = len(dynamics.z_keys)
+        lacking = match(*incidence(self.alg, dynamics.z), (count, count)).lacking.columns
+        if lacking:
+            names = listing([dynamics.z_names[j] for j in lacking])
+            raise ModelError(
+                f"The equations do not determine {names}: a comparison, sign or floor cannot be "
+                "solved for its argument. Use a steep but continuous law, such as ph.tanh."
+            )
 
     def _classify(self) -> tuple[list[int], list[int]]:
         dynamics, margins = self.dynamics, self.margins.expressions
@@ -120,6 +135,24 @@ class Kernel:
         """Whether the DAE depends on time other than through its switches."""
         equations = ca.vertcat(self.ode, self.alg)
         return bool(equations.numel() and ca.depends_on(equations, self.dynamics.t))
+
+    @cached_property
+    def bent_inputs(self) -> set[str]:
+        """The keys of the inputs in which the DAE is not linear."""
+        dynamics = self.dynamics
+        equations, u = ca.vertcat(self.ode, self.alg), dynamics.u
+        if not equations.numel():
+            return set()
+        slopes = ca.densify(ca.jtimes(equations, u, ca.SX.sym("pace", u.numel())))
+        bent = ca.which_depends(slopes, u, 1, False)
+        return {key for key, flag in zip(dynamics.u_keys, bent, strict=True) if flag}
+
+    @cached_property
+    def margin_gradients(self) -> MatrixFormula:
+        """The derivatives of the watched margins by x and z."""
+        unknowns = ca.vertcat(self.dynamics.x, self.dynamics.z)
+        watched = self.margins.expressions[self.watched]
+        return MatrixFormula(ca.jacobian(watched, unknowns), self.vector)
 
     @cached_property
     def acting_modes(self) -> list[int]:

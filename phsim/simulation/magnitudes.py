@@ -11,6 +11,7 @@ import numpy as np
 
 from phsim.compiler.dynamics import Dynamics
 from phsim.simulation.formula import Array, Formula
+from phsim.simulation.ranges import guessed_unknowns
 
 # A variable of at least 1 / _HEADROOM has the plain tolerance.
 _HEADROOM = 100.0
@@ -75,12 +76,6 @@ class Magnitudes:
         finer = scales.copy()
         finer[self._x][lost] = 10 * _HEADROOM * peaks[lost]
         return finer
-
-
-def guessed_unknowns(dynamics: Dynamics) -> list[int]:
-    """Return the places of the algebraic unknowns whose guess is not zero."""
-    declared = ((key, dynamics.flat.by_key.get(key)) for key in dynamics.z_keys)
-    return [dynamics.position[key] for key, variable in declared if variable and variable.guess]
 
 
 def magnitudes(dynamics: Dynamics) -> Magnitudes:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +12,8 @@ from phsim.simulation.formula import Array
 Solver: TypeAlias = Callable[[Array], Array]
 
 DENSE_LIMIT = 120
+# Each step that is cut short of zero gains two decades.
+_MOST_SHORTENED = 15
 
 
 def factorize(size: int, rows: Any, columns: Any, values: Array) -> Solver | None:
@@ -34,14 +36,17 @@ def factorize(size: int, rows: Any, columns: Any, values: Array) -> Solver | Non
 
 
 def newton(
-    residual: Callable[[Array], Array], linearize: Callable[[Array], Solver | None], guess: Array
+    residual: Callable[[Array], Array],
+    linearize: Callable[[Array], Solver | None],
+    guess: Array,
+    signed: Sequence[int] = (),
 ) -> Array | None:
-    """Return a root near `guess`, or None.
+    """Return a root near `guess`, or None. The `signed` unknowns must keep their signs.
 
     Progress is measured by the length of the Newton step (Deuflhard's test), so the scaling of
     the equations does not matter.
     """
-    point = guess
+    point, shortened = guess, 0
     with np.errstate(all="ignore"):
         value = residual(point)
         for _ in range(400):
@@ -55,6 +60,10 @@ def newton(
             if (np.abs(step) <= 1e-11 * scale).all():
                 return point - step
             length, damping = np.linalg.norm(step), 1.0
+            if len(signed) and (reach := (step[signed] / point[signed]).max()) >= 1:
+                damping, shortened = 0.99 / reach, shortened + 1
+                if shortened > _MOST_SHORTENED:
+                    return None
             while True:
                 trial = point - damping * step
                 value = residual(trial)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from phsim.compiler.dynamics import Dynamics
-from phsim.compiler.model import label, resolve
+from phsim.compiler.model import has_name, label, resolve
 from phsim.core.errors import PhsimWarning, UnknownNameError
 from phsim.simulation.formula import Array, Formula
 from phsim.simulation.presentation import main_names
@@ -82,7 +82,7 @@ class Point(Mapping[str, float]):
             return default
 
     def __contains__(self, name: object) -> bool:
-        return name in self._dynamics.flat.names
+        return has_name(self._dynamics, name)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,13 +22,13 @@ class _Intervals(NamedTuple):
 
 
 def first_suspect(
-    state: State, trace: Trace, atol: float, smallest_scale: float
+    state: State, trace: Trace, atol: float, smallest_scale: float, *, resting: Any = False
 ) -> tuple[int | None, tuple[int, float] | None]:
     """Return the first suspicious interval, and (margin, time) if the zero in it is plain.
 
     An interval is suspicious if a margin is crossed or a requirement broken at its end or at any
     solver step in it, if a margin's slopes allow a dip below zero, or if the probes are too far
-    apart to show a margin's shape.
+    apart to show a margin's shape. `resting` masks the watched margins that are to be left out.
     """
     kernel = state.kernel
     if not len(trace.points):
@@ -57,6 +57,8 @@ def first_suspect(
         # A margin that rests on zero rings the alarm with its round-off, which no zoom confirms.
         if (np.maximum(np.abs(shape.start), np.abs(shape.end)) <= 10 * atol).any():
             rung[:] = False
+        if resting is not False:
+            rung[:], crossed[:, resting], dips[:, resting] = False, False, False
         visible = broken | (crossed | dips).any(axis=1)
         if not (visible | rung).any():
             return None, None

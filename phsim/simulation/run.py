@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from phsim.compiler.model import Model
+from phsim.compiler.serialization import pack, unpack
 from phsim.core.errors import ModelError, listing
 from phsim.core.files import FilePath
 from phsim.core.symbols import number
@@ -31,6 +33,13 @@ class Request(NamedTuple):
     model: Model
     values: Mapping[Any, Any]
     options: dict[str, Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore_request, (self.model, pack(self.values), self.options)
+
+
+def _restore_request(model: Model, values: tuple[int, bytes, str], options: Any) -> Request:
+    return Request(model, unpack(values), options)
 
 
 class Run:
@@ -63,9 +72,15 @@ class Run:
         self.events = events
 
     def __getitem__(self, quantity: object) -> Array:
-        return np.concatenate([evaluate(r.dynamics, quantity, r.points) for r in self._rows])
+        parts = []
+        for rows in self._rows:  # no comprehension, so that a warning points at the caller
+            parts.append(evaluate(rows.dynamics, quantity, rows.points))
+        return np.concatenate(parts)
 
-    def __contains__(self, name: str) -> bool:
+    # Python would otherwise read run[0], run[1] and so on, for ever.
+    __iter__ = None
+
+    def __contains__(self, name: object) -> bool:
         return name in self.model
 
     def __repr__(self) -> str:
@@ -183,7 +198,7 @@ class Run:
 
     def to_csv(self, path: FilePath, *, columns: Sequence[object] | None = None) -> None:
         """Write time and the given quantities, by default the states and inputs, as CSV."""
-        chosen = [columns] if isinstance(columns, str) else columns
+        chosen = [columns] if isinstance(columns, str | ca.SX) else columns
         chosen = main_names(self.model.dynamics) if chosen is None else chosen
         headings = [heading("time", self.model.time_unit), *map(self._heading, chosen)]
         write_csv(path, headings, [self.t, *(self[quantity] for quantity in chosen)])

@@ -58,7 +58,7 @@ def simulate(
         input on a schedule, the derivative is by an offset to all its values.
     max_step
         The longest solver step. By default there is no limit, or 1/200 of the run if the
-        equations are smooth functions of time, which may hide a pulse.
+        equations are smooth functions of time or of a ramp, which may hide a pulse.
     seed
         Decides between simultaneous events of equal priority.
 
@@ -105,7 +105,7 @@ def solve_run(
     )
 
     def attempt(accuracy: Accuracy, scales: Array) -> tuple[Run, bool]:
-        recorder = Recorder(grid, at_instants=np.ndim(times) == 0)
+        recorder = Recorder(grid, at_instants=_is_end_time(times))
         engine = Engine(case, recorder, accuracy, scales, tangents, seed)
         try:
             engine.run()
@@ -146,12 +146,16 @@ def read_accuracy(
 
 def output_times(times: Any) -> Array:
     """Return the output times that `times` stands for."""
-    if np.ndim(times) == 0:
+    if _is_end_time(times):
         return np.linspace(0.0, _positive(times, "The end time"), DEFAULT_POINTS)
     grid = increasing_times(times, "The output times")
     if not len(grid):
         raise ModelError("There are no output times. Give an end time, or a list from the start.")
     return grid
+
+
+def _is_end_time(times: Any) -> bool:
+    return not isinstance(times, list | tuple) and np.ndim(times) == 0
 
 
 def _positive(value: Any, what: str) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
@@ -17,7 +18,8 @@ from phsim.core.symbols import column, entries, expression, split_key
 from phsim.simulation.algebraic import algebraic
 from phsim.simulation.constraints import Condition, agree, constraints, transfer
 from phsim.simulation.formula import Array, Formula
-from phsim.simulation.values import Settings, settable
+from phsim.simulation.ranges import roots_within_bounds, within
+from phsim.simulation.values import Settings, check_start, settable
 
 
 class Start(NamedTuple):
@@ -66,7 +68,7 @@ class StartPlan:
         for position, key in enumerate(dynamics.keys):
             if variable := dynamics.flat.by_key.get(key):
                 value = variable.value
-                self.base[position] = value if isinstance(value, float) else variable.guess
+                self.base[position] = value if isinstance(value, float) else variable.likely
 
         # Each slot's symbol after alias elimination. Of slots that share one, the last wins.
         aliases = dynamics.reduction.structure.aliases
@@ -199,7 +201,9 @@ class StartPlan:
         if tied is None:
             if self.dynamics.z_keys:
                 self._check_finite(start)
-                algebraic(self.dynamics).solve(start.point)
+                # A start from a result continues on that result's root.
+                suits = None if settings.guesses else roots_within_bounds(self.dynamics)
+                algebraic(self.dynamics).solve(start.point, suits)
             return start
         self._check_finite(start)
         by_key = self.dynamics.flat.by_key
@@ -211,7 +215,11 @@ class StartPlan:
                 target[tied.position[key]] = sign * start.slots[k]
                 if self._is_binding(k, settings):
                     held[tied.position[key]] = k
-        projection = tied.project(start.point, target, held)
+        ranges = [
+            by_key[key].bounds if key in by_key and key not in settings.starts else (None, None)
+            for key in tied.keys
+        ]
+        projection = tied.project(start.point, target, held, within(ranges))
         if projection.moved:
             j = projection.moved[0]
             rivals = [held[other] for other in tied.rivals(j, held)]
@@ -233,9 +241,28 @@ class StartPlan:
                     "values."
                 )
 
+    @cached_property
+    def _bounded(self) -> list[int]:
+        """The slots with bounds whose start is neither a number nor set through a handle."""
+        return [
+            k
+            for k, slot in enumerate(self.slots)
+            if slot.bounds != (None, None)
+            and not isinstance(slot.value, float)
+            and not self.handles_of(k)
+            and (slot.kind == "state" or is_handle(slot))
+        ]
+
+    def _check_bounds(self, start: Start, settings: Settings) -> None:
+        if computed := [k for k in self._bounded if self.keys[k] not in settings.starts]:
+            actual = start_plan(start.dynamics).actual(start.point)
+            for k in computed:
+                check_start(actual[k], self.slots[k].bounds, f"The start of '{self.slots[k].name}'")
+
     def _check(self, start: Start, settings: Settings) -> None:
         """Refuse stated values that the start does not have."""
         self._check_finite(start)
+        self._check_bounds(start, settings)
         stated = [self.index[key] for key in settings.explicit]
         states = [k for k in stated if self.slots[k].kind != "variable"]
         # A handle can only be contradicted by a state that was set directly.

@@ -10,21 +10,25 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from phsim.core.errors import SolveError
 from phsim.simulation.agenda import SAME_TIME
-from phsim.simulation.failure import broken_requirement, explain_failure
+from phsim.simulation.failure import broken_requirement, chattering_switch, explain_failure
 from phsim.simulation.formula import Array
 from phsim.simulation.integrator import Accuracy, Trace, integrator
 from phsim.simulation.magnitudes import magnitudes
 from phsim.simulation.probes import first_suspect
 from phsim.simulation.recorder import Recorder
+from phsim.simulation.resting import Stalls, near_zero, noise, stays_near_zero
 from phsim.simulation.state import State
 
 _PROBES = np.arange(1, 33) / 32
 _MAX_FAILURES = 12
 _LOOSEST_Z = 1e4
 _STEPS_NEAR_TROUBLE = 500
+# As a share of the run. A rest is given up if the solver cannot get through such a window.
+_SHORTEST_REST = 1 / 256
 
 
 class Stepper:
@@ -33,13 +37,11 @@ class Stepper:
     def __init__(self, state: State, recorder: Recorder, accuracy: Accuracy, scales: Array) -> None:
         self._state = state
         self._recorder = recorder
-        self._horizon = float(recorder.times[-1] - recorder.times[0])
-        if accuracy.max_step is None and state.kernel.has_clock:
-            # A smooth pulse in time has no edge to stop at, so the steps must not be too long.
-            accuracy = accuracy._replace(max_step=self._horizon / 200 or None)
+        self._horizon = accuracy.horizon
         self._accuracy = accuracy
         self._width = self._horizon
         self._live = False
+        self._stalls = Stalls()
         self._scales = {id(state.dynamics): scales}
         if state.dynamics.z_keys:
             z = state.dynamics.slices["z"]
@@ -162,14 +164,15 @@ class Stepper:
         while state.time < stop:
             if (margin := self.cross_if_imminent(1e-9 * self._horizon, stop)) is not None:
                 return margin
+            if self._stalls.note(state.time) and self._rest_if_stalled(stop):
+                crossed = np.flatnonzero(state.kernel.crossed(state.point))
+                if len(crossed) or state.time >= stop:
+                    return int(crossed[0]) if len(crossed) else None
             end = stop if state.time + 1.2 * width >= stop else state.time + width
             end = max(end, math.nextafter(state.time, math.inf))
             width = end - state.time
-            targets = np.array([end])
-            if not self._is_tiny(width / len(_PROBES)):
-                targets = state.time + width * _PROBES
-                targets[-1] = end
-            trace, count = self._integrate(targets, watching=True)
+            narrowest = self._is_tiny(width / len(_PROBES))
+            trace, count = self._probe(end)
             suspect, estimate = first_suspect(state, trace, self._accuracy.atol, self.scales.min())
             if suspect is None and trace.failure is None:
                 self._accept(trace, count)
@@ -194,7 +197,7 @@ class Stepper:
             width = float(trace.points[suspect, 0]) - state.time
             if estimate is not None and (margin := self._close_in(*estimate, width)) is not None:
                 return margin
-            if len(targets) == 1:  # as narrow as time can be told apart
+            if narrowest:  # as narrow as time can be told apart
                 self._accept(
                     trace._replace(points=trace.points[good:], tangents=trace.tangents[good:]), 1
                 )
@@ -204,6 +207,58 @@ class Stepper:
                     return int(crossed[0])
                 width *= 64
         return None
+
+    def _errors(self) -> Array:
+        """Return the error that the solver is allowed in each entry of the dynamics' vector."""
+        return self._accuracy.atol * self.scales + self._accuracy.rtol * np.abs(self._state.own)
+
+    def _rest_if_stalled(self, stop: float) -> bool:
+        """Move on for as long as the margins that stall the search stay near zero."""
+        state, kernel, stalls = self._state, self._state.kernel, self._stalls
+        bands = noise(kernel, state.point, self._errors()) if kernel.watched else np.zeros(0)
+        resting = near_zero(kernel, state.point[None], bands)[0] & (bands > 0)
+        if not resting.any():
+            stalls.reset()
+            return False
+        if stalls.is_hopeless(state.time, self._horizon):
+            margin = kernel.switches.margins[kernel.watched[int(np.argmax(resting))]]
+            raise chattering_switch(kernel, margin.mode, state.time)
+        if not stalls.is_due():
+            return False
+        began, settings = state.time, (self._live, self._accuracy)
+        self._accuracy = self._accuracy._replace(most_steps=_STEPS_NEAR_TROUBLE, patient=True)
+        # A frozen branch may drive the state away from the switch, as sign(x) sqrt(|x|) does.
+        for self._live in (False, True):
+            self._rest(resting, bands, stop)
+        self._live, self._accuracy = settings
+        if state.time > began:
+            stalls.reset()
+        return state.time > began
+
+    def _rest(self, resting: NDArray[np.bool_], bands: Array, stop: float) -> None:
+        state = self._state
+        width = shortest = _SHORTEST_REST * self._horizon
+        while state.time < stop and width >= shortest:
+            trace, count = self._probe(
+                stop if state.time + 1.2 * width >= stop else state.time + width
+            )
+            atol, scale = self._accuracy.atol, self.scales.min()
+            suspect, _ = first_suspect(state, trace, atol, scale, resting=resting)
+            near = stays_near_zero(state, trace, bands, atol)[:suspect, resting]
+            good = int(np.argmin(np.r_[near.all(axis=1), False]))
+            self._accept(trace, good)
+            if good < len(trace.points):
+                return
+            width *= 4 if good == count else 1 / 4
+
+    def _probe(self, end: float) -> tuple[Trace, int]:
+        """Integrate through the probes of the window from now to `end`."""
+        time = self._state.time
+        targets = np.array([end])
+        if not self._is_tiny((end - time) / len(_PROBES)):
+            targets = time + (end - time) * _PROBES
+            targets[-1] = end
+        return self._integrate(targets, watching=True)
 
     def _close_in(self, margin: int, estimate: float, width: float) -> int | None:
         """Go to the zero of a margin within `width` from now, by Newton's method."""
@@ -231,9 +286,7 @@ class Stepper:
     def _is_short(self, wait: float, rates: Array, allowance: float) -> bool:
         """Tell whether a straight step this long changes no state by much more than its error."""
         x = self._state.dynamics.slices["x"]
-        rtol, atol = self._accuracy[:2]
-        error = atol * self.scales[x] + rtol * np.abs(self._state.point[x])
-        return bool((np.abs(wait * rates[x]) <= allowance * error).all())
+        return bool((np.abs(wait * rates[x]) <= allowance * self._errors()[x]).all())
 
     def cross_if_imminent(self, reach: float, stop: float) -> int | None:
         """Step straight across a watched margin that is within round-off of zero."""

@@ -115,9 +115,6 @@ class SundialsSolver:
         if longest is not None:  # rounded, so that few solver objects are needed
             steps = longest / unit
             longest = None if steps >= grid[-1] else 2.0 ** math.floor(math.log2(steps))
-        if longest is not None:
-            # Held at its longest step, the solver never raises its order, and errors pile up.
-            rtol, atol = max(rtol / 30, min(rtol, 1e-13)), atol / 30
         solver = self._solver(grid, len(states) - 1, rtol, atol, longest, most_steps)
         if self._riders:
             if scales is not None:

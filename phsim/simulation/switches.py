@@ -37,6 +37,8 @@ class Switches:
         modes, and the modes among them. A switch there makes those variables jump.
     modes, literals
         A symbol for each mode, and its value given the modes before it.
+    kinked
+        Whether the expressions hold a minimum, a maximum or an absolute value.
     equalities
         For each test of equality, the modes of its two inequalities.
     """
@@ -67,7 +69,9 @@ class Switches:
             rules[ca.OP_FMIN] = lambda a, b: self._kink(a, b, larger=False)
         tied = constraints(dynamics)
         lower = dynamics.expand(tied.lower) if tied else ca.SX(0, 1)
-        frozen = Tape(ca.vertcat(expressions, lower)).rewrite(rules)
+        tape = Tape(ca.vertcat(expressions, lower))
+        self.kinked = not {ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN}.isdisjoint(tape.operations)
+        frozen = tape.rewrite(rules)
         self.frozen, self.lower = ca.vertsplit(frozen, [0, expressions.numel(), frozen.numel()])
         self.binding: list[int] = []
         if tied and self.modes:

@@ -16,7 +16,7 @@ from phsim.core.errors import ModelError, listing
 from phsim.core.parser import canonical, unknown_name
 from phsim.core.records import Variable
 from phsim.core.schedule import Doses, Profile
-from phsim.core.symbols import check_within, is_number, number, split_key
+from phsim.core.symbols import Bounds, check_within, is_number, number, split_key
 
 
 class Values(dict[Any, Any]):
@@ -55,7 +55,10 @@ def _as_values(values: Any) -> Values:
         result: Values = values._as_values()
         return result
     if values is not None and not isinstance(values, Mapping):
-        raise ModelError(f"values must be a dict of names or a result's point, not {values!r}.")
+        raise ModelError(
+            "values must be a dict of names, or a point such as run.final, not "
+            f"{repr(values)[:60]}."
+        )
     return Values(values or {})
 
 
@@ -138,6 +141,9 @@ def find_settable(dynamics: Dynamics, name: object) -> Variable:
 
 def _read(model: Model, settings: Settings, variable: Variable, value: Any) -> None:
     key, what = variable.symbol.name(), f"'{variable.name}'"
+    if variable.kind == "input":  # it may have been given before, under another spelling
+        for earlier in (settings.numbers, settings.schedules, settings.laws):
+            earlier.pop(key, None)
     if variable.kind == "impulse":
         if not isinstance(value, Doses):
             raise ModelError(f"'{variable.owner}' takes ph.Doses(times, volumes), not {value!r}.")
@@ -146,12 +152,10 @@ def _read(model: Model, settings: Settings, variable: Variable, value: Any) -> N
         schedule = settings.schedules[key] = _in_model_units(model, variable, value)
         for extreme in (schedule.values.min(), schedule.values.max()):
             check_within(extreme, variable.bounds, f"A value in the schedule of {what}")
-        settings.numbers.pop(key, None)
     elif variable.kind == "input" and isinstance(value, str | ca.SX) and not is_number(value):
         law = settings.laws[key] = model.resolve(value)
         if law.is_constant():
             check_within(number(law, what), variable.bounds, what)
-        settings.numbers.pop(key, None)
     elif variable.kind == "input" and not is_number(value):
         raise ModelError(
             f"{what} must be a number, a ph.Schedule(times, values) or an expression such as "
@@ -166,10 +170,14 @@ def _read(model: Model, settings: Settings, variable: Variable, value: Any) -> N
         settings.numbers[key] = number(value, what)
         check_within(settings.numbers[key], variable.bounds, what)
     else:
-        start = settings.starts[key] = number(value, what)
+        settings.starts[key] = number(value, what)
         settings.explicit.add(key)
-        # The end of one run, with its round-off below zero, may start the next.
-        check_within(0.0 if -1e-9 < start < 0 else start, variable.bounds, what)
+        check_start(settings.starts[key], variable.bounds, what)
+
+
+def check_start(start: float, bounds: Bounds, what: str) -> None:
+    """Refuse a start outside its bounds. An earlier run may have left round-off below zero."""
+    check_within(0.0 if -1e-9 < start < 0 else start, bounds, what)
 
 
 def _in_model_units(model: Model, variable: Variable, value: Any) -> Any:
