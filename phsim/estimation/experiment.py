@@ -81,7 +81,10 @@ class Experiment:
                 f"columns= must be a dict such as {{'tank.c.X': 'biomass'}}, not {columns!r}."
             )
         self._columns = columns and {
-            quantity: list(given) if isinstance(given, list | tuple) else [given]
+            quantity: [
+                self.table._column(name).name
+                for name in (given if isinstance(given, list | tuple) else [given])
+            ]
             for quantity, given in columns.items()
         }
         for names in (self._columns or {}).values():
@@ -114,8 +117,8 @@ class Experiment:
             t <= (np.inf if last is None else last)
         )
         columns = self._columns or self._matching_columns(model)
-        sigmas = _by_column(self._sigma, "sigma", columns, model)
-        relatives = _by_column(self._relative, "relative", columns, model)
+        sigmas = _by_column(self._sigma, "sigma", columns, model, table)
+        relatives = _by_column(self._relative, "relative", columns, model, table)
         result = []
         for quantity, names in columns.items():
             expression, label, unit = model[quantity], model.label(quantity), model.unit(quantity)
@@ -133,7 +136,7 @@ class Experiment:
                     )
                 what = f"Column '{name}', for '{label}',"
                 values = units.convert(values, own_unit, unit, what)
-                relative = _deviation(relatives.get(name, 0.0), f"relative= of '{label}'")
+                relative = deviation(relatives.get(name, 0.0), f"relative= of '{label}'")
                 sigma = self._deviations(sigmas.get(name, 0.0), rows, own_unit, label)
                 if (self._sigma is not None or self._relative is not None) and not (
                     relative or sigma.all()
@@ -167,8 +170,13 @@ class Experiment:
         return {name: [name] for name in found}
 
     def _deviations(self, given: Any, rows: Any, unit: str | None, label: str) -> Array:
+        if np.ndim(given):
+            raise ModelError(
+                f"sigma= of '{label}' must be a number, or the name of a column that holds one "
+                "for each row."
+            )
         if not isinstance(given, str):
-            return np.full(len(rows), _deviation(given, f"sigma= of '{label}'"))
+            return np.full(len(rows), deviation(given, f"sigma= of '{label}'"))
         _, _, own_unit = self.table._measured(given)
         sigma = self.table._numbers(given)[rows]
         if not (sigma > 0).all():
@@ -189,14 +197,15 @@ def by_name(model: Model, values: Mapping[Any, Any] | None) -> Values:
     return named
 
 
-def _deviation(value: Any, what: str) -> float:
+def deviation(value: Any, what: str) -> float:
+    """Return a standard deviation, checked."""
     if number(value, what) < 0:
         raise ModelError(f"{what} is {value:g}, but it must not be negative.")
     return float(value)
 
 
 def _by_column(
-    given: Any, option: str, columns: Mapping[Any, list[Any]], model: Model
+    given: Any, option: str, columns: Mapping[Any, list[Any]], model: Model, table: Table
 ) -> dict[Any, Any]:
     """Spread one number, or a dict by expression or by column, over the columns."""
     names = [name for group in columns.values() for name in group]
@@ -210,10 +219,11 @@ def _by_column(
     result = {}
     for key, value in given.items():
         label = model.label(key)
-        if label not in labels and label not in names:
+        group = labels.get(label) or [table._column(label).name if label in table else label]
+        if group[0] not in names:
             raise ModelError(
                 f"{option}= names '{label}', which is not measured. It can name "
-                f"{listing([*labels, *map(str, names)], last='or')}."
+                f"{listing([*labels, *names], last='or')}."
             )
-        result.update(dict.fromkeys(labels.get(label, [label]), value))
+        result.update(dict.fromkeys(group, value))
     return result

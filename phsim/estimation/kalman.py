@@ -12,12 +12,13 @@ from phsim.compiler.model import Model, require_model
 from phsim.core.errors import ModelError, SolveError, listing
 from phsim.core.symbols import number
 from phsim.estimation.coordinates import Coordinates
-from phsim.estimation.experiment import Experiment, by_name
+from phsim.estimation.experiment import Experiment, by_name, deviation
 from phsim.estimation.observer import Observer
+from phsim.estimation.packed import Packed
 from phsim.estimation.search import Array
 from phsim.estimation.track import EstimatedPoint, Track
 from phsim.simulation.case import bind
-from phsim.simulation.simulate import simulate
+from phsim.simulation.simulate import read_accuracy, simulate
 from phsim.simulation.values import Values, merged
 
 # Each prediction ends this part of the time early. A dose at a step's time is then given once,
@@ -26,7 +27,7 @@ _EARLY = 1e-11
 _PIECES = 4
 
 
-class KalmanFilter:
+class KalmanFilter(Packed):
     """Estimates a model's states, and any drifting parameters, from measurements as they come.
 
     Parameters
@@ -93,7 +94,7 @@ class KalmanFilter:
                 "With nothing uncertain, the filter would ignore every measurement. Give "
                 "uncertainty= or drift= for a state or a parameter."
             )
-        self._rtol, self._atol = rtol, atol
+        self._rtol, self._atol = read_accuracy(model, rtol, atol)[:2]
         self._clock = number(start_time, "start_time=")
         given = by_name(model, values)
         case = bind(model, given, self._clock)
@@ -227,9 +228,11 @@ class KalmanFilter:
                     variable=label,
                 )
             level = expected[position] + gradient @ shift
-            noise = self._sigma.get(label, 0.0) ** 2
-            noise += (self._relative.get(label, 0.0) * (level or value)) ** 2
-            spread = gradient @ covariance @ gradient + noise
+            doubt = gradient @ covariance @ gradient
+            # The error is relative to the true value, whose mean square includes the doubt.
+            square = level**2 + doubt or value**2
+            noise = self._sigma.get(label, 0.0) ** 2 + self._relative.get(label, 0.0) ** 2 * square
+            spread = doubt + noise
             if spread <= 0:
                 continue
             surprises[label] = float((value - level) / math.sqrt(spread))
@@ -247,13 +250,8 @@ class KalmanFilter:
 def _deviations(model: Model, given: Any, option: str) -> dict[str, float]:
     if given is not None and not isinstance(given, Mapping):
         raise ModelError(f"{option}= must be a dict of standard deviations, not {given!r}.")
-    result = {}
-    for key, value in (given or {}).items():
-        label = model.label(key)
-        result[label] = number(value, f"{option}= of '{label}'")
-        if result[label] < 0:
-            raise ModelError(f"{option}= of '{label}' is {value:g}, but it must not be negative.")
-    return result
+    named = {model.label(key): value for key, value in (given or {}).items()}
+    return {label: deviation(value, f"{option}= of '{label}'") for label, value in named.items()}
 
 
 def _discretized(jacobian: Array, drift: Array, span: float) -> tuple[Array, Array]:

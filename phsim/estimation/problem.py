@@ -25,7 +25,7 @@ from phsim.simulation.values import Values, find_settable
 # A relative error stops shrinking below this part of a column's largest value.
 _RELATIVE_FLOOR = 1e-3
 _JUST_BEFORE = 1e-10
-_ROUGH = 1e-5
+_ROUGH_RTOL, _ROUGH_ATOL_FACTOR = 1e-4, 100.0
 _ATOL = 1e-10
 
 
@@ -70,7 +70,7 @@ class Replay:
     def predict(self, point: Array, tolerances: Tolerances, *, slopes: bool) -> tuple[Array, Array]:
         """Return the model's value of each measurement, and its derivatives if asked for."""
         run, _ = self.run(point, self.times, tolerances, slopes=slopes)
-        if len(run.t) < len(self.times) or not np.isclose(run.t[-1], self.times[-1], 1e-9, 0):
+        if len(run.t) < len(self.times) or not math.isclose(run.t[-1], self.times[-1]):
             raise SolveError(
                 f"An event stops the run at t = {run.t[-1]:g}, before the last measurement.",
                 time=float(run.t[-1]),
@@ -149,7 +149,10 @@ class Problem:
 
     def rough(self) -> Problem:
         """Return a copy that integrates less accurately, which is enough far from a minimum."""
-        return self._with(rtol=max(self.tolerances.rtol, _ROUGH))
+        rtol, atol, _ = self.tolerances
+        if rtol >= _ROUGH_RTOL:
+            return self._with()
+        return self._with(rtol=_ROUGH_RTOL, atol=_ROUGH_ATOL_FACTOR * atol)
 
     def hasty(self) -> Problem:
         """Return a copy that gives a trial point up at the solver's first failure."""

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from phsim.compiler.serialization import pack, unpack
 from phsim.core.errors import ModelError, SolveError, suggestion
 from phsim.estimation import diagnosis
 from phsim.estimation.estimate import LEVEL, Estimate, quantile
 from phsim.estimation.experiment import Measured
 from phsim.estimation.observer import Observer
+from phsim.estimation.packed import Packed
 from phsim.estimation.problem import Problem, Replay
 from phsim.estimation.search import Array, Minimum
 from phsim.estimation.uncertainty import information
@@ -31,7 +31,7 @@ _CURVE_POINTS = 301
 _MOST_PANELS = 30
 
 
-class Fit(Estimate):
+class Fit(Estimate, Packed):
     """An `Estimate` that also has its data, so that it can be plotted and profiled.
 
     Attributes
@@ -54,8 +54,7 @@ class Fit(Estimate):
     ) -> None:
         self._problem, self._best = problem, best
         unknowns = problem.unknowns
-        sizes = np.abs(np.where(best.point != 0, best.point, start))
-        self._sizes = np.where(sizes > 0, sizes, 1.0)
+        self._sizes = best.sizes(start)
         known = information(best.jacobian, np.maximum(self._sizes, np.abs(start)), problem.noise)
         freedom = len(best.residuals) - known.rank
         scaled, notes = self._scales_errors(best.cost, freedom, scale_errors)
@@ -92,9 +91,6 @@ class Fit(Estimate):
         self.sigma = problem.sigma
         doubtful = {*weak, *(index for group in known.groups for index in group)}
         self.undetermined = tuple(self.names[index] for index in sorted(doubtful))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (pack(vars(self)),)
 
     def _scales_errors(
         self, cost: float, freedom: int, chosen: bool | None
@@ -195,9 +191,3 @@ class Fit(Estimate):
         variance = np.einsum("tqi,ij,tqj->tq", slopes, covariance, slopes)
         reach = quantile(LEVEL, self._degrees_of_freedom) * np.sqrt(np.maximum(variance, 0))
         return run.t, {s.label: (values[:, k], reach[:, k]) for k, s in enumerate(replay.series)}
-
-
-def _restored(packed: tuple[int, bytes, str]) -> Fit:
-    fit = Fit.__new__(Fit)
-    vars(fit).update(unpack(packed))
-    return fit

@@ -22,6 +22,9 @@ MAX_STEPS = 300
 # Singular values below this part of the largest are the integrator's error.
 RANK_TOLERANCE = 1e-6
 _MAX_RADIUS = 4.0
+# A fall of this part of the sum of squares is not worth creeping up to a bound that fails.
+_SLIGHT = 1e-4
+_SHORT = 1e-4
 
 
 class Box(NamedTuple):
@@ -32,33 +35,39 @@ class Box(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    """Where a search ended."""
+    """Where a search ended. ``ahead`` is where its next step, which it did not try, leads."""
 
     point: Array
     residuals: Array
     jacobian: Array
     converged: bool
+    ahead: Array | None = None
 
     @property
     def cost(self) -> float:
         """The sum of squares."""
         return float(self.residuals @ self.residuals)
 
+    def polished(self) -> Minimum:
+        """Take the next step too, if it is so short that the residuals follow the Jacobian."""
+        if self.ahead is None or (abs(self.ahead - self.point) > _SHORT * abs(self.point)).any():
+            return self
+        residuals = self.residuals + self.jacobian @ (self.ahead - self.point)
+        return self._replace(point=self.ahead, residuals=residuals, ahead=None)
+
+    def sizes(self, start: Array) -> Array:
+        """Return a typical size of each unknown: its value, else that at `start`, else one."""
+        sizes = np.abs(np.where(self.point != 0, self.point, start))
+        return np.where(sizes > 0, sizes, 1.0)
+
 
 def minimize(
-    evaluate: Residuals,
-    start: Array,
-    box: Box,
-    noise: float,
-    tolerance: float = 1e-10,
-    *,
-    early: bool = False,
+    evaluate: Residuals, start: Array, box: Box, noise: float, tolerance: float = 1e-10
 ) -> Minimum | None:
     """Search from `start`; return None if the model fails there.
 
     `noise` is the norm of the integrator's error in the residuals. The search ends when a full
-    step would lower the sum of squares by less than the part `tolerance` of it. With `early`,
-    the point returned is that of this last step, which is left for a finer search to evaluate.
+    step would lower the sum of squares by less than the part `tolerance` of it.
     """
     first = evaluate(start)
     if first is None:
@@ -69,32 +78,38 @@ def minimize(
     # In v = asinh(value / knee) a step is relative far from zero, and absolute near it.
     knee = _knees(best, box)
     lower, upper = np.arcsinh(box.lower / knee), np.arcsinh(box.upper / knee)
-    radius, last_gain = 1.0, math.inf
+    radius, last_gain, tried_bound = 1.0, math.inf, False
     previous: tuple[Array, Array] | None = None
     for _ in range(MAX_STEPS):
         cost, here = best.cost, np.arcsinh(best.point / knee)
         slopes = best.jacobian * np.hypot(best.point, knee)
         room = Box(lower - here, upper - here)
         full, gain = _full_step(slopes, best.residuals, room, noise)
-        is_full = bool(np.linalg.norm(full) <= radius)
         is_done = gain <= tolerance * cost + (0.1 * noise) ** 2
-        if is_done and not (early and is_full):
+        leaps = gain <= _SLIGHT * cost and not (is_done or tried_bound) and _lands(full, room)
+        is_full = leaps or math.hypot(*full) <= radius
+        if is_done and not is_full:
             return best._replace(converged=True)
-        step = full if is_full else _limited_step(slopes, best.residuals, room, radius)
-        predicted = _gain(slopes, best.residuals, step)
-        if is_full and previous is not None and gain < 0.01 * cost:
-            step = np.clip(_extrapolated(slopes, full, *previous), *room)
-        point = np.clip(knee * np.sinh(here + step), *box)
+        step, predicted = full, gain
+        if not is_full:
+            step = _limited_step(slopes, best.residuals, room, radius)
+            predicted = _gain(slopes, best.residuals, step)
+        elif previous is not None and gain < 0.01 * cost and not leaps:
+            step = _extrapolated(slopes, full, *previous).clip(*room)
+        point = (knee * np.sinh(here + step)).clip(*box)
         point = np.where(
             step <= room.lower, box.lower, np.where(step >= room.upper, box.upper, point)
         )
         if is_done:
-            return best._replace(point=point, converged=True)
+            return best._replace(converged=True, ahead=point)
         blur = noise * (2 * math.sqrt(cost) + noise)
         if last_gain <= gain <= blur or radius < 1e-7 or predicted <= 0:
             # Noise, a kink or a wall of failures hides any further fall.
             return best._replace(converged=gain <= max(100 * blur, 1e-3 * cost))
-        trial, length = evaluate(point), float(np.linalg.norm(step))
+        trial, length = evaluate(point), math.hypot(*step)
+        if leaps and trial is None:  # as at a Monod constant of zero
+            return best._replace(converged=True)
+        tried_bound |= leaps
         if trial and length > 0.5 and _loses_an_unknown(slopes, trial[1] * np.hypot(point, knee)):
             trial = None
         fall = -math.inf if trial is None else cost - float(trial[0] @ trial[0])
@@ -113,11 +128,16 @@ def minimize(
     return best
 
 
+def _lands(step: Array, room: Box) -> bool:
+    """Return whether a step takes an unknown onto a bound."""
+    return bool((((step <= room.lower) | (step >= room.upper)) & (step != 0)).any())
+
+
 def _extrapolated(slopes: Array, full: Array, last_full: Array, last_step: Array) -> Array:
     """Return Anderson's (1965) step. Where residuals remain, full steps converge only linearly."""
     change = slopes @ (full - last_full)
     size = change @ change
-    weight = np.clip((slopes @ full) @ change / size, -1, 0.5) if size else 0.0
+    weight = min(max(float((slopes @ full) @ change / size), -1.0), 0.5) if size else 0.0
     return np.asarray(full - weight * (last_step + full - last_full))
 
 
@@ -125,7 +145,7 @@ def _knees(at: Minimum, box: Box) -> Array:
     """Return the size below which each unknown is moved by absolute steps."""
     size = np.abs(at.point)
     with np.errstate(all="ignore"):
-        felt = math.sqrt(at.cost) / np.linalg.norm(at.jacobian, axis=0)
+        felt = math.sqrt(at.cost) / _norms(at.jacobian)
     felt = np.fmin(np.where(felt > 0, felt, np.inf), box.upper - box.lower)
     one_signed = (box.lower >= 0) | (box.upper <= 0)
     from_zero = np.where(np.isfinite(felt), felt, 1.0)
@@ -134,8 +154,12 @@ def _knees(at: Minimum, box: Box) -> Array:
 
 def _loses_an_unknown(slopes: Array, new_slopes: Array) -> bool:
     """Return whether a step leapt to a plateau, from which an unknown could never come back."""
-    before, after = np.linalg.norm(slopes, axis=0), np.linalg.norm(new_slopes, axis=0)
+    before, after = _norms(slopes), _norms(new_slopes)
     return bool(((after < 1e-3 * before) & (before > 1e-3 * before.max())).any())
+
+
+def _norms(matrix: Array) -> Array:
+    return np.asarray(np.sqrt(np.einsum("ij,ij->j", matrix, matrix)))
 
 
 def _gain(slopes: Array, residuals: Array, step: Array) -> float:
@@ -145,8 +169,7 @@ def _gain(slopes: Array, residuals: Array, step: Array) -> float:
 
 def _full_step(slopes: Array, residuals: Array, room: Box, noise: float) -> tuple[Array, float]:
     """Return the Gauss-Newton step within the bounds, and the fall that it predicts."""
-    norms = np.linalg.norm(slopes, axis=0)
-    damping = np.maximum(RANK_TOLERANCE * norms, max(noise, 1e-150))
+    damping = np.maximum(RANK_TOLERANCE * _norms(slopes), max(noise, 1e-150))
     step = _damped_step(slopes, residuals, room, damping)
     return step, _gain(slopes, residuals, step)
 
@@ -165,10 +188,11 @@ def _limited_step(slopes: Array, residuals: Array, room: Box, radius: float) -> 
 
 
 def _damped_step(slopes: Array, residuals: Array, room: Box, damping: Array) -> Array:
-    norms = np.hypot(np.linalg.norm(slopes, axis=0), damping)
-    size = np.linalg.norm(residuals) or 1.0
-    matrix = np.vstack([slopes, np.diag(damping)]) / norms
-    target = np.append(-residuals / size, np.zeros(len(damping)))
+    matrix = np.concatenate([slopes, np.diag(damping)])
+    norms = _norms(matrix)
+    matrix /= norms
+    size = math.sqrt(residuals @ residuals) or 1.0
+    target = np.concatenate([residuals / -size, np.zeros(len(damping))])
     scale = size / norms
     step = np.linalg.lstsq(matrix, target, rcond=None)[0] * scale
     if ((step < room.lower) | (step > room.upper)).any():
@@ -179,31 +203,3 @@ def _damped_step(slopes: Array, residuals: Array, room: Box, damping: Array) -> 
         on_bound = [solved.active_mask < 0, solved.active_mask > 0]
         step = np.select(on_bound, room, solved.x * scale)
     return np.asarray(step, dtype=float)
-
-
-def spread_starts(
-    start: Array, box: Box, count: int, generator: np.random.Generator, largest: float
-) -> Array:
-    """Return a Latin hypercube of points, even in the logarithm where a range spans decades.
-
-    Half of the values stay within some decades of `start`. The others reach the far bound, or
-    without one beyond `largest`, the size of the data, which a capacity or start value may have.
-    """
-    columns = []
-    for value, lower, upper in zip(start, *box, strict=True):
-        places = (generator.permutation(count) + generator.random(count)) / count
-        sign = -1.0 if upper <= 0 else 1.0
-        near, far = sorted((sign * lower, sign * upper))
-        size = abs(value) or (far if math.isfinite(far) else 1.0)
-        if near >= 0:
-            ends = [min(far, 1e4 * size), far]
-            if math.isinf(far):
-                ends = [100 * size, max(100 * size, 10 * largest)]
-            low = math.log(near or 1e-4 * min(size, far))
-            high = generator.permutation(np.resize(np.log(ends), count))
-            columns.append(sign * np.exp(low + places * (high - low)))
-        else:
-            low = lower if math.isfinite(lower) else value - 3 * size
-            high = upper if math.isfinite(upper) else value + 3 * size
-            columns.append(low + places * (high - low))
-    return np.asarray(np.clip(np.transpose(columns), *box))

@@ -12,6 +12,7 @@ from phsim.compiler.model import Model
 from phsim.core.files import FilePath
 from phsim.estimation.estimate import LEVEL, quantile
 from phsim.estimation.experiment import Measured
+from phsim.estimation.packed import Packed
 from phsim.estimation.search import Array
 from phsim.simulation.case import Case
 from phsim.simulation.formula import Formula
@@ -55,7 +56,7 @@ class EstimatedPoint(Point):
         return formula(self._vector), formula.tangents(self._vector, self._tangents)
 
 
-class Track:
+class Track(Packed):
     """A filter's estimates over time. ``track[expr]`` gives any expression at the times ``t``.
 
     Attributes

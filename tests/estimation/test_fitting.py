@@ -310,3 +310,28 @@ def test_a_run_with_very_many_steps_between_measurements_is_fitted(end):
         m.equation(ph.der(state), rate)
     data = ph.Experiment({"t": [0, end], "y": [0, 2 * end]}, sigma=1)
     assert ph.fit(m.compile(), data, {"u": (0, 5)}).values["u"] == approx(2)
+
+
+def test_a_slow_rate_far_below_its_guess_is_found_from_the_length_of_the_run():
+    fit = ph.fit(decay(), experiment(1e6 * T, np.exp(-0.3 * T)), {"k": (0, None)})
+    assert fit.values["k"] == approx(3e-7, rel=1e-5)
+
+
+def test_an_optimum_on_a_bound_where_the_model_fails_is_approached():
+    m = ph.System("singular")
+    k, u, x = m.parameter("k", 1.0), m.parameter("u", 1.0), m.state("x", 0.0)
+    m.equation(ph.der(x), u + k * ph.time + 1e-300 / k)
+    data = 0.7 * T - 1e-3 * T**2 + 0.1 * noise(0, len(T))
+    with pytest.warns(ph.PhsimWarning, match="cannot determine 'k'"):
+        fit = ph.fit(m.compile(), experiment(T, data), {"k": (0, 5), "u": (0, 5)}, starts=1)
+    assert fit.values["u"] == approx(T @ data / (T @ T), rel=1e-3)
+
+
+def test_sigma_may_name_a_column_in_any_of_its_spellings():
+    run = ph.Experiment({"t": [1], "y [g/L]": [3]}, {"x": "y [g/L]"}, sigma={"y": 0.2})
+    assert ph.fit(line(), run, {"x": FREE}).standard_errors["x"] == approx(0.2)
+
+
+def test_a_bad_tolerance_is_named():
+    with pytest.raises(ph.ModelError, match="rtol is -1"):
+        ph.fit(line(), experiment(T, T), {"x": FREE}, rtol=-1)

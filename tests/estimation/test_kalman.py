@@ -1,4 +1,5 @@
 import copy
+import pickle
 
 import numpy as np
 import pytest
@@ -145,3 +146,19 @@ def test_a_copy_keeps_its_place_and_a_failed_step_changes_nothing():
 def test_a_mistake_is_named(culture, options, message):
     with pytest.raises(ph.ModelError, match=message):
         KalmanFilter(culture, **options)
+
+
+def test_a_relative_error_does_not_shrink_with_a_guess_that_is_far_too_low():
+    kalman = KalmanFilter(
+        decay(k=0.0), relative={"x": 0.1}, uncertainty={"x": 4}, values={"x": 0.01}
+    )
+    variance = 0.1**2 * (0.01**2 + 4**2)
+    expected = (1 / variance + 1 / 4**2) ** -0.5
+    assert kalman.step(1, {"x": 3}).standard_error("x") == approx(expected)
+
+
+def test_a_filter_and_its_track_survive_pickling():
+    kalman = KalmanFilter(decay(k=0.0), sigma={"2 * x": 2}, uncertainty={"x": 1}, values={"x": 0})
+    track = kalman.run({"t": [1], "y": [4]}, {"2 * x": "y"})
+    kalman, track = pickle.loads(pickle.dumps((kalman, track)))
+    assert (track["x"][0], kalman.step(2, {"2 * x": 8})["x"]) == approx((1, 2))

@@ -34,7 +34,7 @@ def test_boxbod_matches_the_certified_values(outside_data, start, bounds):
     experiment = ph.Experiment(outside_data / "fits" / "boxbod.csv", {"y": "BOD"})
     fit = ph.fit(m.compile(), experiment, {"b1": bounds, "b2": bounds}, starts=1)
     assert fit.sum_of_squares == approx(1168.0088766, rel=1e-6)
-    assert fit.values == approx({"b1": 213.80940889, "b2": 0.54723748542}, rel=1e-5)
+    assert fit.values == approx({"b1": 213.80940889, "b2": 0.54723748542}, rel=1e-6)
     assert fit.standard_errors == approx({"b1": 12.354515176, "b2": 0.10455993237}, rel=2e-5)
 
 
