@@ -109,9 +109,12 @@ class Culture:
             if self.probe(self.drift) and self.moves(grown / self.v, self.v):
                 raise self.refusal(f"an outflow takes '{name}' with it")
             return
-        idle = [(self._model[self.feed], 0.0)]
-        for term in Network(self.draft.case, self.draft.title).exchange():
-            if term.species in own and self.probe(replaced(self.draft.plain(term.rate), idle)):
+        network = Network(self.draft.case, self.draft.title)
+        if not self.probe(self.drift) and all(t.species not in own for t in network.production()):
+            return  # it grows by a flow source that the user has written
+        idle, small = [(self._model[self.feed], 0.0)], 1e-9 * abs(self.probe(grown))
+        for term in (term for term in network.exchange() if term.species in own):
+            if abs(self.probe(replaced(self.draft.plain(term.rate), idle))) > small:
                 raise self.refusal(f"'{term.component}' carries '{name}' in or out")
 
     def _only(self, found: list[ca.SX], option: str, what: str) -> ca.SX:

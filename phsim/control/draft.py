@@ -8,6 +8,7 @@ from typing import Any, TypeVar, overload
 import casadi as ca
 import numpy as np
 
+from phsim.analysis.frame import listed
 from phsim.compiler.model import Model, require_model
 from phsim.compiler.tape import keys_in, substitute
 from phsim.control.blueprint import Blueprint
@@ -80,7 +81,7 @@ class Draft:
         self._ranges: dict[str, tuple[ca.SX, ca.SX]] = {}
         self._interval: ca.SX | None = None
         self._measured = set()
-        for quantity in as_list(measured):
+        for quantity in as_list(measured, "measured="):
             symbol = model.resolve(quantity)
             if not symbol.is_symbolic():
                 raise ModelError(
@@ -100,9 +101,8 @@ class Draft:
 
     def input_names(self, names: Any) -> list[str]:
         """Return the names of some of the model's inputs, by default of all; one is the least."""
-        chosen = [
-            self.input_name(k) for k in as_list(self.model.inputs if names is None else names)
-        ]
+        names = self.model.inputs if names is None else listed(names, "inputs=")
+        chosen = [self.input_name(name) for name in names]
         if not chosen:
             raise ModelError(f"{self.title} needs an input. Declare one with input().")
         return chosen
@@ -184,10 +184,14 @@ class Draft:
             self._sensors[text] = new_symbol(text, constant=False)
         return self._sensors[text]
 
+    def limited(self, name: str, law: ca.SX) -> ca.SX:
+        """Return a law within the limits that an input will have in the loop."""
+        lower, upper = (new_symbol(f"{side}.{name}", constant=True) for side in ("lower", "upper"))
+        return ca.SX(clip(law, *self._ranges.setdefault(name, (lower, upper))))
+
     def cut_off(self, name: str, law: ca.SX) -> ca.SX:
         """Return what an input's limits take off a law: zero within them. It serves anti-windup."""
-        lower, upper = (new_symbol(f"{side}.{name}", constant=True) for side in ("lower", "upper"))
-        return ca.SX(law - clip(law, *self._ranges.setdefault(name, (lower, upper))))
+        return ca.SX(law - self.limited(name, law))
 
     def interval(self) -> ca.SX:
         """Return the symbol for the time between samples, which is zero in a continuous loop."""
@@ -328,8 +332,6 @@ class Draft:
         )
 
 
-def as_list(items: Any) -> list[Any]:
-    """Return several names or expressions, or a lone one, as a list."""
-    if items is None:
-        return []
-    return [items] if isinstance(items, str | ca.SX) or not np.iterable(items) else list(items)
+def as_list(items: Any, option: str) -> list[Any]:
+    """Return several names or expressions, a lone one or None as a list."""
+    return [] if items is None else listed(items, option)

@@ -112,9 +112,8 @@ def exact_linearization(
         As for `io_linearization`.
     """
     draft = Draft(model, "Exact linearisation", at, measured=measured)
-    system = control_system(
-        model, at=at, states=states, inputs=_inputs(draft, inputs), outputs=as_list(outputs)
-    )
+    chosen, wanted = _inputs(draft, inputs), as_list(outputs, "outputs=")
+    system = control_system(model, at=at, states=states, inputs=chosen, outputs=wanted)
     targets = read_targets(draft, [_flat_output(draft, system)] if outputs is None else outputs)
     degree = sum(len(_derivatives(draft, system, output)) - 1 for output, _ in targets)
     if degree != len(system.states):

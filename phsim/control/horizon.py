@@ -22,6 +22,11 @@ from phsim.simulation.case import bind
 from phsim.simulation.formula import Array, Formula
 
 
+def driven_dynamics(model: Model, laws: Mapping[str, ca.SX]) -> Dynamics:
+    """Return a model's dynamics, with formulas put in for some of its inputs."""
+    return bind(model, laws).dynamics if laws else model.dynamics
+
+
 class Tracking(NamedTuple):
     """What `mpc` was asked. ``starts`` gives each of ``state_keys`` from the measurements."""
 
@@ -39,17 +44,6 @@ class Tracking(NamedTuple):
     horizon: int
     preview: bool
     iterations: int
-
-    def dynamics(self) -> Dynamics:
-        """Return the model's dynamics, with the other inputs' formulas put in."""
-        laws = {name: law for name, law in self.driven.items() if name not in self.ramps}
-        return bind(self.model, laws).dynamics if laws else self.model.dynamics
-
-    def idle(self) -> list[str]:
-        """Return the controls, if none of them reaches an output."""
-        keys = needed(self.dynamics(), self.outputs.values())
-        reached = any(self.model[name].name() in keys for name in self.ramps)
-        return [] if reached else list(self.ramps)
 
     def planner(self, limits: Mapping[str, Bounds]) -> Planner:
         """Return a planner for one run."""
@@ -76,7 +70,7 @@ class Prediction:
 
     def __init__(self, goal: Tracking) -> None:
         self.goal = goal
-        self.dynamics = dynamics = goal.dynamics()
+        self.dynamics = dynamics = driven_dynamics(goal.model, goal.driven)
         flat, symbols = dynamics.flat, dynamics.symbols
         watched = [*goal.outputs.values(), *(limit.expression for limit in goal.limits)]
         watched = [goal.model.resolve(value) for value in watched]

@@ -34,14 +34,11 @@ def check_internal_dynamics(
     outputs = [output for output, _ in targets]
     labels = listing([model.label(output) for output in outputs])
     if volumes := filling_volumes(draft, inputs):
-        _settle(draft, [model.resolve(output) for output in outputs], laws, volumes, labels)
+        end = _settle(draft, [model.resolve(output) for output in outputs], laws, volumes, labels)
+        _require_same_side(draft, determinant, draft.value(replaced(determinant, end)), labels)
         return None
     rest = resting_point(draft, targets, inputs, _OVERRULE)
-    if not rest[determinant] / draft.value(determinant) > 0:
-        raise ModelError(
-            f"The set-point of {labels} lies beyond a singular point of the law, seen from the "
-            "design point. Give at= a point on its side."
-        )
+    _require_same_side(draft, determinant, rest[determinant], labels)
     linear = linearize(model, at=rest, states=None, inputs=inputs, outputs=outputs, warn=False)
     zeros, level = linear.zeros, 1e-6 * np.abs(linear.poles).max(initial=0.0)
     if len(unstable := zeros[zeros.real > level]):
@@ -60,10 +57,18 @@ def check_internal_dynamics(
     return zeros
 
 
+def _require_same_side(draft: Draft, determinant: ca.SX, final: float, labels: str) -> None:
+    if not final / draft.value(determinant) > 0:
+        raise ModelError(
+            f"The set-point of {labels} is unreachable from the design point, as it lies beyond a "
+            "singular point of the law. Give at= a point on its side."
+        )
+
+
 def _settle(
     draft: Draft, outputs: list[ca.SX], laws: Mapping[str, ca.SX], volumes: list[str], labels: str
-) -> None:
-    """Refuse a fed-batch loop whose concentrations do not settle, whatever its volume does."""
+) -> list[tuple[ca.SX, float]]:
+    """Return where a fed-batch loop's concentrations settle, whatever its volume does."""
     model = draft.model
     names = [name for name in state_behind(draft, outputs) if name not in volumes]
     rates = draft.plain(column(der(model[name]) for name in names))
@@ -76,9 +81,10 @@ def _settle(
     for state, rate in zip(states, entries(rates), strict=True):
         frozen.equation(der(state), rate)
     try:
-        steady_state(frozen.compile(), search="settle")
+        end = steady_state(frozen.compile(), search="settle")
     except SolveError:
         raise ModelError(
-            f"The zero dynamics of {labels} are unstable: from the design point, "
-            f"{listing(names)} do not settle under this law.{_OVERRULE}"
+            f"The zero dynamics of {labels} are unstable, or its set-point is unreachable: from "
+            f"the design point, {listing(names)} do not settle under this law.{_OVERRULE}"
         ) from None
+    return [(model[name], end[state]) for name, state in zip(names, states, strict=True)]

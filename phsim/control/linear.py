@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from phsim.analysis.frame import AT_REST
+from phsim.analysis.linear import LinearModel
 from phsim.analysis.linearization import linearize
+from phsim.analysis.probing import typical
 from phsim.analysis.realization import hidden_modes
 from phsim.analysis.sparse import written
 from phsim.compiler.model import Model
@@ -17,7 +21,7 @@ from phsim.control.draft import Draft, as_list
 from phsim.control.gains import optimal_gain, placed_gain, read_poles, read_weight
 from phsim.control.targets import read_targets, resting_point
 from phsim.core.arithmetic import total
-from phsim.core.errors import ModelError, listing
+from phsim.core.errors import ModelError, PhsimWarning, listing
 from phsim.core.symbols import column, entries
 from phsim.simulation.formula import Array
 
@@ -71,7 +75,7 @@ def place(
     """
     design = _Design(Draft(model, "Pole placement", at), at, states, inputs, outputs, integral)
     wanted = read_poles(poles, len(design.a), f"the states {listing(design.names)}")
-    if len(hidden := hidden_modes(design.a, design.b)):
+    if len(hidden := design.hidden_poles()):
         raise ModelError(
             f"{design.pair} is not controllable at this point: no feedback moves the "
             f"pole{'s' * (len(hidden) > 1)} at {written(hidden)}. Choose other inputs, or use lqr, "
@@ -106,8 +110,8 @@ def lqr(
     linear = design.linear
     q = read_weight(Q, "Q", model, design.names, len(linear.states))
     r = read_weight(R, "R", model, linear.inputs, len(linear.inputs), definite=True)
-    hidden = hidden_modes(design.a, design.b)
-    if len(stuck := hidden[hidden.real > -1e-10 * np.abs(design.a).max()]):
+    hidden = design.hidden_poles()
+    if len(stuck := hidden[hidden.real >= 0]):
         raise ModelError(
             f"{design.pair} is not stabilisable at this point: no feedback moves the "
             f"pole{'s' * (len(stuck) > 1)} at {written(stuck)}. Choose other inputs or states."
@@ -128,14 +132,15 @@ class _Design:
             raise ModelError("integral=True needs outputs=, whose errors are integrated.")
         tracked = [output for output, _ in self._targets]
         self.linear = linear = linearize(
-            model, at=at, states=states, inputs=chosen, outputs=tracked or None
+            model, at=at, states=states, inputs=chosen, outputs=tracked or None, warn=False
         )
-        self._states = list(linear.states) if states is None else as_list(states)
+        self._states = as_list(states, "states=") or list(linear.states)
         if not 0 < len(linear.A) <= MAX_STATES:
             raise ModelError(
                 f"{draft.title} takes 1 to {MAX_STATES} states, not {len(linear.A)}. Name them "
                 "with states=."
             )
+        _warn_if_moving(draft.title, linear)
         self.pair = f"'{model.name}' with {listing(chosen)}"
         self._shift = self._feedforward() if tracked else None
         moved = [draft.value(r) != draft.point[y] for y, r in self._targets if r.is_symbolic()]
@@ -147,6 +152,11 @@ class _Design:
             self.a = np.hstack([rows, np.zeros((len(rows), len(tracked)))])
             self.b = np.vstack([linear.B, linear.D])
             self.names += [f"integral.{label}" for label in linear.outputs]
+
+    def hidden_poles(self) -> Any:
+        """Return the poles that no feedback moves, with zero for round-off in a real part."""
+        poles = hidden_modes(self.a, self.b)
+        return poles - poles.real * (np.abs(poles.real) <= 1e-10 * np.abs(self.a).max())
 
     def _feedforward(self) -> Array:
         """Return how the resting states and inputs move with each set-point."""
@@ -212,6 +222,18 @@ class _Design:
         unwinding /= draft.parameter("tracking_time", 1 / speed)
         for state, (y, r), back in zip(integrals, self._targets, entries(unwinding), strict=True):
             draft.rate(state, draft.measure(y) - r + back)
+
+
+def _warn_if_moving(title: str, linear: LinearModel) -> None:
+    terms = np.abs(linear.A) @ typical(linear.x0) + np.abs(linear.B) @ typical(linear.u0)
+    if moving := np.flatnonzero(np.abs(linear.rate) > AT_REST * terms).tolist():
+        warnings.warn(
+            f"{title}: the point is not a steady state, so the loop will not rest there: "
+            f"der({linear.states[moving[0]]}) = {linear.rate[moving[0]]:.4g}. "
+            "Pass at=ph.steady_state(model).",
+            PhsimWarning,
+            stacklevel=4,
+        )
 
 
 def _feedback(

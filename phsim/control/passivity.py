@@ -13,6 +13,7 @@ from phsim.analysis.hamiltonian import port_hamiltonian
 from phsim.analysis.probing import typical
 from phsim.compiler.model import Model
 from phsim.control.passivity_design import TOLERANCE, Design, target_case
+from phsim.control.passivity_schedule import scheduled
 from phsim.control.passivity_storage import PassiveController
 from phsim.core.errors import ModelError
 from phsim.core.symbols import column, entries, expression
@@ -22,6 +23,7 @@ from phsim.simulation.point import Point
 Potential = Callable[..., Any]
 
 
+@scheduled
 def damping_injection(
     model: Model,
     target: Any = None,
@@ -38,8 +40,8 @@ def damping_injection(
     Parameters
     ----------
     target
-        A steady state, or a dict with one set-point for each input. Without one, ``u* = 0`` and
-        the plant goes to the minimum of its energy.
+        A steady state, or a dict with one set-point for each input: a number or a schedule of
+        steps. Without one, ``u* = 0`` and the plant goes to the minimum of its energy.
     gain
         A number, an expression, a diagonal or a matrix; not negative.
     storage
@@ -183,6 +185,7 @@ def _match(design: Design, shape: _Shapeable, energy: ca.SX, push: ca.SX) -> Non
     )
 
 
+@scheduled
 def energy_shaping(
     model: Model,
     target: Any,
@@ -227,6 +230,7 @@ def energy_shaping(
     return design.finish(law, energy + added)
 
 
+@scheduled
 def interconnection(
     model: Model,
     target: Any,

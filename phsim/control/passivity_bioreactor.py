@@ -197,6 +197,8 @@ def bioreactor_pbc(
     aim = draft.setpoint("setpoint", level, unit=model.unit(name), bounds=(0, None))
     recipe = _Recipe(draft, reactor, aim, draft.parameter("gain", gain, bounds=(0, None)))
     wanted, fed = draft.value(aim), recipe.value(reactor.feed[reactor.substrate])
+    if not fed > 0:
+        raise ModelError(f"{TITLE} holds a substrate, but the feed brings no '{name}'.")
     if not 0 < wanted < fed:
         raise ModelError(
             f"{TITLE}: the set-point {wanted:g} is unreachable. '{name}' can be held only between "

@@ -122,7 +122,14 @@ class Design:
         """Return a matrix of expressions at the target."""
         return np.asarray(self.over(expressions, self.system.x0[None])[0])
 
-    def significant(self, expressions: ca.SX, points: Array, beside: ca.SX | None = None) -> Array:
+    def significant(
+        self,
+        expressions: ca.SX,
+        points: Array,
+        beside: ca.SX | None = None,
+        *,
+        share: float = TOLERANCE,
+    ) -> Array:
         """Return a column at each row of states, with zero for round-off and for what is undefined.
 
         `beside` is, for a difference, the size of what was subtracted.
@@ -130,7 +137,7 @@ class Design:
         both = ca.vertcat(expressions, expressions if beside is None else beside)
         values, sizes = with_sizes(Formula(both, ca.vcat(self._symbols)), self._rows(points))
         values, sizes = np.hsplit(values, 2)[0], np.fmax(*np.hsplit(sizes, 2))
-        return np.where(np.abs(values) > TOLERANCE * sizes, values, 0.0)
+        return np.where(np.abs(values) > share * sizes, values, 0.0)
 
     def differs(self, first: ca.SX, second: ca.SX) -> bool:
         """Tell whether two matrices of expressions differ anywhere near the target."""
@@ -239,13 +246,15 @@ class Design:
     @cached_property
     def _directions(self) -> Array:
         """A basis of the relative changes of state that conserved quantities allow."""
-        fields = self.over(ca.horzcat(self.drift, self.g), self.around)
-        moves = np.nan_to_num(
-            np.hstack(list(fields)) / self._scale[:, None], posinf=0.0, neginf=0.0
-        )
-        lengths = np.linalg.norm(moves, axis=0)
-        basis, strengths, _ = np.linalg.svd(moves / np.where(lengths, lengths, 1), False)
-        return basis[:, strengths > 1e-11 * strengths[0]]
+        fields = self.significant(ca.veccat(self.drift, self.g), self.around, share=1e-13)
+        moves = np.nan_to_num(fields.reshape(-1, len(self._scale)), posinf=0.0, neginf=0.0)
+        moves = (moves / self._scale).T
+        # A state that is zero at the target has no size of its own, so the rows are balanced too.
+        speeds = typical(np.abs(moves).max(axis=1))[:, None]
+        moves /= speeds
+        moves /= typical(np.linalg.norm(moves, axis=0))
+        basis, strengths, _ = np.linalg.svd(moves, False)
+        return np.linalg.qr(speeds * basis[:, strengths > 1e-11 * strengths[0]])[0]
 
     @cached_property
     def nearby(self) -> Array:
@@ -326,14 +335,14 @@ class Design:
                 f"{self.title}: the closed loop has an undamped mode at the target, so it may "
                 "stall or oscillate elsewhere instead of converging. Add damping.",
                 PhsimWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
         return poles
 
     def finish(
         self, law: ca.SX, storage: ca.SX, *, static: ca.SX | None = None, **facts: Any
     ) -> PassiveController:
-        """Return the controller; `static` is the equivalent feedback, if it has states."""
+        """Return the controller; `static` is the plain feedback behind its states or limits."""
         system = self.system
         named = zip((*system.states, *system.inputs), [*system.x0, *self.held], strict=True)
         return self.draft.finish(

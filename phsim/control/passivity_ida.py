@@ -16,6 +16,7 @@ from phsim.analysis.reaction_network import Network
 from phsim.analysis.stoichiometric import Stoichiometry
 from phsim.compiler.model import Model
 from phsim.control.passivity_design import Design, target_case
+from phsim.control.passivity_schedule import scheduled
 from phsim.control.passivity_storage import PassiveController
 from phsim.core.errors import ModelError, listing
 from phsim.core.symbols import column, entries
@@ -135,6 +136,7 @@ def _irreversible(design: Design, skew: Any, damping: Any) -> tuple[ca.SX, ca.SX
     return ca.solve(change, (force * exchange - force**2 * losses) @ efforts), energy
 
 
+@scheduled
 def ida_pbc(
     model: Model,
     target: Any,

@@ -9,6 +9,7 @@ import numpy as np
 
 from phsim.compiler.model import Model
 from phsim.control.passivity_design import Design, target_case
+from phsim.control.passivity_schedule import scheduled
 from phsim.control.passivity_storage import PassiveController, line_integral
 from phsim.core.errors import ModelError
 
@@ -55,6 +56,7 @@ def _stiffening(design: Design, fields: ca.SX, field: ca.SX, gain: Any) -> ca.SX
     return ca.SX(ca.bilin(spring, distance, distance) / 2)
 
 
+@scheduled
 def power_shaping(
     model: Model,
     target: Any,

@@ -11,6 +11,7 @@ from phsim.analysis.reaction_network import annotated
 from phsim.compiler.model import Model
 from phsim.control.blueprint import positive
 from phsim.control.passivity_design import Design, target_case
+from phsim.control.passivity_schedule import scheduled
 from phsim.control.passivity_storage import PassiveController
 from phsim.core.errors import ModelError, listing
 from phsim.core.maths import clip
@@ -45,19 +46,19 @@ def _heaters(design: Design, temperatures: dict[int, float]) -> dict[int, int]:
     return heaters
 
 
-def _damped(design: Design, gain: Any, heaters: dict[int, int]) -> tuple[ca.SX, ca.SX]:
+def _damped(design: Design, gain: Any, heaters: dict[int, int]) -> PassiveController:
     storage, inputs = design.availability(), design.system.inputs
     # A heater's output is 1 - T*/T, so this factor makes its gain a conductance.
     warmth = column(design.x[heaters[j]] if j in heaters else 1.0 for j in range(len(inputs)))
     gains = design.matrix(gain, "gain", inputs, "gain")
     law = design.trim() - gains @ (warmth * design.output(storage))
     design.verify(law, storage)
-    return law, storage
+    return design.finish(law, storage)
 
 
 def _shaped(
     design: Design, gain: Any, rate: ca.SX, capacities: dict[int, float], heaters: dict[int, int]
-) -> tuple[ca.SX, ca.SX]:
+) -> PassiveController:
     system, x, goal = design.system, design.x, design.goal
     held, setting = list(heaters.values()), list(heaters)
     others = [j for j in range(len(system.inputs)) if j not in heaters]
@@ -71,23 +72,28 @@ def _shaped(
     rest = ca.sum1(column([0.0, *(term for k, term in enumerate(terms) if k not in held)]))
     design.draft.output("thermal_storage", system.in_model(thermal))
 
-    law, applied = ca.SX.zeros(len(system.inputs)), ca.SX.zeros(len(system.inputs))
+    law = ca.SX.zeros(len(system.inputs))
     if others:
         gains = design.matrix(gain, "gain", [system.inputs[j] for j in others], "gain")
         law[others] = design.trim(others) - gains @ design.output(rest)[others]
-    for j in others:  # the heaters must offset the flow that is applied, not the one demanded
-        applied[j] = clip(law[j], *design.model.flat.by_name[system.inputs[j]].bounds)
+    # The heaters must offset the flow that is applied, not the one demanded.
+    flows, applied = ca.SX.sym("applied", len(others)), ca.SX(law)
+    applied[others] = flows
     wanted = (-rate * (x - goal) - design.rate(applied))[held]
     names = [system.inputs[j] for j in setting]
-    law[setting] = design.solve(design.g[held, setting], wanted, names)
-    applied[setting] = law[setting]
+    applied[setting] = law[setting] = design.solve(design.g[held, setting], wanted, names)
+    demands = [(system.inputs[j], law[j]) for j in others]
+    bounded = column(clip(u, *design.model.flat.by_name[k].bounds) for k, u in demands)
+    limited = column(design.draft.limited(k, u) for k, u in demands)
     points = design.nearby.copy()
     points[:, held] = system.x0[held]
     if len(held) < len(terms):
-        design.verify(applied, thermal + rest, points)
-    return law, thermal + rest
+        design.verify(ca.substitute(applied, flows, bounded), thermal + rest, points)
+    free = ca.substitute(law, flows, column(u for _, u in demands))
+    return design.finish(ca.substitute(law, flows, limited), thermal + rest, static=free)
 
 
+@scheduled
 def availability_control(
     model: Model,
     target: Any,
@@ -118,11 +124,11 @@ def availability_control(
     design.aim()
     heaters = _heaters(design, capacities)
     if rate is None:
-        return design.finish(*_damped(design, gain, heaters))
+        return _damped(design, gain, heaters)
     if not heaters:
         raise ModelError(
             f"{title}: rate= needs an input that acts on one temperature alone, such as a heater's "
             f"power, and none of {listing(design.system.inputs, last='or')} does."
         )
     speed = design.parameter("rate", positive(rate, "rate"), bounds=(0, None))
-    return design.finish(*_shaped(design, gain, speed, capacities, heaters))
+    return _shaped(design, gain, speed, capacities, heaters)

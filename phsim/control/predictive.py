@@ -1,26 +1,25 @@
-"""What the predictive controllers share: the loop, the fallback and its report."""
+"""What the predictive controllers share: their values, the closed loop and the stepper."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 
 from phsim.compiler.model import Model, require_model
 from phsim.compiler.pipeline import compile_flat
 from phsim.compiler.printing import Text
-from phsim.control.adaptation import Adaptation
 from phsim.control.blueprint import closed, positive, read_limits, sockets
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft, as_list
-from phsim.control.outlook import Forecast, Goal, Outlook, narrowed
+from phsim.control.outlook import Goal, narrowed
+from phsim.control.runner import Runner, Setup
 from phsim.control.stepper import PREFIX, Stepper, next_time, read_measurements
 from phsim.control.targets import state_behind
-from phsim.core.errors import ModelError, PhsimWarning, SolveError, listing, suggestion
+from phsim.core.errors import ModelError, listing, suggestion
 from phsim.core.maths import clip
 from phsim.core.names import join
 from phsim.core.records import Annotation, Event
@@ -32,24 +31,6 @@ from phsim.simulation.point import Point
 from phsim.simulation.values import find_settable, read_values
 
 _REPORTS = ("failures", "cost", "violation")
-
-
-class Setup(NamedTuple):
-    """All that a run needs besides the controller's values.
-
-    ``copies`` gives the controller's name for each nominal value of the model; ``known`` holds
-    the schedules, formulas and doses among the design's values.
-    """
-
-    model: Model
-    goal: Goal
-    sample_time: float
-    state: list[str]
-    copies: dict[str, str]
-    known: dict[str, Any]
-    adapted: list[str]
-    noise: float
-    fallback: str | dict[str, float]
 
 
 def finish_predictive(
@@ -99,7 +80,7 @@ def finish_predictive(
 
 
 def _constants(model: Model, names: Any, option: str, controls: Mapping[str, Any]) -> list[str]:
-    variables = [find_settable(model.dynamics, name) for name in as_list(names)]
+    variables = [find_settable(model.dynamics, name) for name in as_list(names, f"{option}=")]
     for variable in variables:
         if variable.kind not in ("parameter", "input") or variable.name in controls:
             raise ModelError(
@@ -202,75 +183,6 @@ class Predictive(Controller):
         return _PredictiveStepper(self, self._plannable(read_limits(limits, self._bounds)), values)
 
 
-class _Runner:
-    """One run of a predictive controller; ``memory`` holds what each sample assigns."""
-
-    def __init__(
-        self, controller: Predictive, limits: Mapping[str, Bounds], memory: dict[str, float]
-    ) -> None:
-        self._setup = setup = controller._setup
-        self._limits = limits
-        self._planner = setup.goal.planner(limits)
-        self._forecast: Forecast | None = None
-        self._last: Outlook | None = None
-        self._failing = False
-        self._adaptation = None
-        if setup.adapted:
-            first = {name: memory[f"estimate.{name}"] for name in setup.adapted}
-            self._adaptation = Adaptation(setup.model, setup.state, first, setup.noise)
-        self.memory = memory
-
-    def decide(self, time: float, readings: Mapping[str, float], own: Mapping[str, Any]) -> None:
-        """Take one sample."""
-        setup, memory = self._setup, self.memory
-        values = setup.known | {name: own[copy] for name, copy in setup.copies.items()}
-        for name, value in readings.items():
-            # Noise takes a scarce substrate's reading below zero, where no model can start.
-            variable = setup.model.flat.by_name.get(name)
-            lower, upper = variable.bounds if variable else (None, None)
-            value = value if lower is None else max(value, lower)
-            values[name] = value if upper is None else min(value, upper)
-        applied = {name: memory[f"plan.{name}"] for name in self._limits}
-        outlook = Outlook(time, values, own, applied)
-        last, self._last = self._last, outlook
-        try:
-            if self._adaptation:
-                if last is not None and time > last.time:
-                    self._adaptation.update(last, applied, outlook)
-                values |= self._adaptation.estimates
-                memory |= {f"estimate.{name}": values[name] for name in setup.adapted}
-            self._forecast = forecast = self._planner(outlook)
-        except (SolveError, ModelError) as error:
-            inputs = self._fall_back(outlook, error)
-        else:
-            self._failing = False
-            memory |= {"cost": forecast.cost, "violation": forecast.violation}
-            inputs = {name: float(plan.values[0]) for name, plan in forecast.plan.items()}
-        for name, (lower, upper) in self._limits.items():
-            off = self._forecast is not None and not inputs[name]  # before a control's start
-            value = inputs[name] if lower is None or off else max(inputs[name], lower)
-            memory[f"plan.{name}"] = value if upper is None else min(value, upper)
-
-    def _fall_back(self, outlook: Outlook, error: Exception) -> Mapping[str, float]:
-        fallback, time = self._setup.fallback, outlook.time
-        message = f"At t = {time:g}, the predictive controller found no plan. {error}"
-        if fallback == "raise":
-            raise SolveError(message, time=time) from None
-        inputs, action = outlook.inputs, "holds its inputs"
-        if isinstance(fallback, dict):
-            inputs, action = fallback, "applies the fallback values"
-        elif fallback == "plan" and self._forecast:
-            inside = time + 1e-6 * self._setup.sample_time
-            inputs = {name: float(plan(inside)) for name, plan in self._forecast.plan.items()}
-            action = "follows its last plan"
-        if not self._failing:
-            message += f" It {action} until a solve succeeds; controller.failures counts samples."
-            warnings.warn(message, PhsimWarning, stacklevel=4)
-        self._failing = True
-        self.memory["failures"] += 1
-        return inputs
-
-
 class _Sampler:
     """Gives the simulator the values of the sampling event."""
 
@@ -285,7 +197,7 @@ class _Sampler:
         }
         start = Point(case.dynamics, case.point)
         memory = {own: start[join(name, own)] for own in controller._memory()}
-        self._runner = _Runner(controller, limits, memory)
+        self._runner = Runner(controller._setup, limits, memory)
 
     def __call__(self, point: Point) -> list[float]:
         controller = self._controller
@@ -316,7 +228,7 @@ class _PredictiveStepper(Stepper):
         for name in controller._setup.adapted:
             starts[f"estimate.{name}"] = starts[controller._setup.copies[name]]
         memory = {k: number(starts[k], f"The start of '{k}'") for k in controller._memory()}
-        self._runner = _Runner(controller, limits, memory)
+        self._runner = Runner(controller._setup, limits, memory)
 
     def _checked(self, values: Any) -> dict[str, Any]:
         if not values:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from phsim.control.blueprint import open_range
 from phsim.control.horizon import Prediction
 from phsim.control.outlook import Forecast, Outlook
-from phsim.core.errors import SolveError
+from phsim.core.errors import ModelError, PhsimWarning, SolveError
 from phsim.core.schedule import Profile
 from phsim.core.symbols import Bounds
 from phsim.optimization.collocation import POINTS
@@ -27,6 +28,9 @@ _ACCURACY = 1e-3
 _MOST_ELEMENTS = 16
 # An interior-point method needs room even where a state rests on its bound.
 _ROOM = 1e-9
+# The step that sizes the states, as a share of each control's span, and how long it lasts.
+_STIR = 0.05
+_STIRRED_SAMPLES = 5
 
 
 class Receding:
@@ -69,7 +73,8 @@ class _Program:
         self._last: tuple[float, Solution] | None = None
 
         u, x, z, limited = self._coasting(outlook)
-        self._sizes = _sizes(np.concatenate([x.reshape(-1, x.shape[-1]), [self._start(outlook)]]))
+        stirred = self._stirred(outlook, u[0]) or [x, z, limited]
+        self._sizes = _sizes(np.maximum(abs(x), abs(self._start(outlook))), stirred[0])
         weights = np.array([outlook.own[f"weight.{label}"] for label in goal.outputs])
         misses = weights * np.square(goal.sizes)
         if not misses.any():
@@ -81,14 +86,14 @@ class _Program:
         room = _ROOM * self._sizes * [[-1.0], [1.0]]
         lower, upper = prediction.ranges(prediction.states) + room
         self._x = program.variables(x, lower, upper, self._sizes)
-        z_sizes = _sizes(z.reshape(x[..., 0].size, -1))
+        z_sizes = _sizes(z, stirred[1])
         lower, upper = prediction.ranges(prediction.unknowns)
         self._z = program.variables(z, lower, upper, z_sizes)
         previous = np.vstack([self._before, self._u[:-1]])
 
         bounds = np.array([limit.bound for limit in goal.limits])
         sides = np.array([limit.side for limit in goal.limits])
-        self._limits = np.where(bounds, abs(bounds), _sizes(limited.reshape(x[..., 0].size, -1)))
+        self._limits = np.where(bounds, abs(bounds), _sizes(limited, stirred[2]))
         self._slacks = program.variables(np.zeros((count, len(sides))), 0.0, np.inf, self._limits)
         price = outlook.own["penalty"] * misses.sum() / self._limits
         program.add_terms(OBJECTIVE, self._slacks, price)
@@ -140,6 +145,19 @@ class _Program:
             soon = self._simulated(outlook, inputs, 1e-6 * self._points[:1, :1])
             rest = [np.tile(values, (*self._points.shape, 1)) for values in soon]
         return [np.tile(held, (self._goal.horizon, 1)), *rest]
+
+    def _stirred(self, outlook: Outlook, held: Array) -> list[Array] | None:
+        """Return the first samples after a small step, which sizes what would otherwise rest."""
+        step = _STIR * np.array(self._goal.spans)
+        moved = np.clip(
+            np.where(held + step <= self._ranges[1], held + step, held - step), *self._ranges
+        )
+        inputs = dict(zip(outlook.inputs, moved.tolist(), strict=True))
+        try:
+            with warnings.catch_warnings(action="ignore", category=PhsimWarning):
+                return self._simulated(outlook, inputs, self._points[:_STIRRED_SAMPLES])
+        except (SolveError, ModelError):
+            return None
 
     def error(self, outlook: Outlook, forecast: Forecast) -> float:
         """Return how far the first samples of the last solution are from their simulation."""
@@ -213,7 +231,8 @@ def _by_sample(*arrays: Any) -> Any:
     return np.hstack([array.reshape(len(array), -1) for array in arrays])
 
 
-def _sizes(rows: Array) -> Array:
-    """Return the size of each column, or one where it holds nothing but round-off."""
-    largest = np.abs(rows).max(axis=0)
+def _sizes(coasting: Array, stirred: Array) -> Array:
+    """Return the size of each quantity on the last axis; one that rests at zero is stirred."""
+    usual, reached = (np.abs(values).max(axis=(0, 1)) for values in (coasting, stirred))
+    largest = np.where(usual > 1e-6 * reached, usual, reached)
     return np.where(largest > 1e-14, largest, 1.0)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from phsim.analysis.frame import whole
 from phsim.compiler.extension import with_component
 from phsim.compiler.model import Model
 from phsim.compiler.pipeline import compile_flat
@@ -19,7 +20,6 @@ from phsim.control.controller import Controller
 from phsim.control.draft import Draft
 from phsim.control.outlook import Forecast, Outlook, Planner, Soft, read_controls, read_soft
 from phsim.control.predictive import finish_predictive
-from phsim.control.tracking import whole
 from phsim.core.component import Component
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
 from phsim.core.maths import clip, where
@@ -100,7 +100,7 @@ def shrinking_mpc(
         scenarios,
         positive(final_time, "final_time"),
         positive(sample_time, "sample_time"),
-        max(2, whole(pieces, "pieces=", MOST_PIECES)),
+        max(2, whole(pieces, "pieces=", 1, MOST_PIECES)),
         None if time_limit is None else positive(time_limit, "time_limit"),
     )
     # Whatever the optimiser would refuse at each sample is refused now.

@@ -18,14 +18,19 @@ from phsim.core.symbols import Bounds, column, entries
 from phsim.simulation.point import Point
 
 
+def setpoint_name(output: str, count: int) -> str:
+    """Return the name of the set-point for one of `count` outputs."""
+    return "setpoint" if count == 1 else f"setpoint.{output}"
+
+
 def read_targets(draft: Draft, outputs: Any) -> list[tuple[Any, ca.SX]]:
     """Declare a set-point for each output: the one in a dict, else its value at the design."""
     model = draft.model
     items = list(outputs.items()) if isinstance(outputs, Mapping) else None
-    items = items or [(output, None) for output in as_list(outputs)]
+    items = items or [(output, None) for output in as_list(outputs, "outputs=")]
     targets = []
     for output, given in items:
-        name = "setpoint" if len(items) == 1 else f"setpoint.{model.label(output)}"
+        name = setpoint_name(model.label(output), len(items))
         value = draft.point[output] if given is None else given
         targets.append((output, draft.setpoint(name, value, unit=model.unit(output))))
     return targets

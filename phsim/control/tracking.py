@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import numbers
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from phsim.analysis.frame import whole
 from phsim.compiler.model import Model
-from phsim.control.blueprint import open_range, positive
+from phsim.control.blueprint import positive
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft
-from phsim.control.horizon import Tracking
+from phsim.control.horizon import Tracking, driven_dynamics
 from phsim.control.outlook import read_controls, read_soft
 from phsim.control.predictive import finish_predictive
-from phsim.control.targets import filling_volumes, resting_point
+from phsim.control.targets import filling_volumes, needed, resting_point, setpoint_name
+from phsim.control.weighting import usual_sizes
 from phsim.core.errors import ModelError, PhsimWarning, listing, suggestion
 from phsim.optimization.control import Control
+from phsim.simulation.point import Point
 
 MAX_HORIZON = 1000
 
@@ -86,63 +88,67 @@ def mpc(
         message = f"mpc does not foresee the events and doses of '{model.name}'."
         warnings.warn(message, PhsimWarning, stacklevel=2)
     outputs = {model.label(quantity): model.resolve(quantity) for quantity in setpoints}
-    references, sizes = [], {}
-    for label, target in zip(outputs, setpoints.values(), strict=True):
-        name = "setpoint" if len(outputs) == 1 else f"setpoint.{label}"
-        references.append(draft.setpoint(name, target, unit=model.unit(label)))
-        sizes[label] = abs(draft.value(references[-1])) or abs(draft.point[label]) or 1.0
-    spans = {}
-    for name, control in levers.items():
-        lower, upper = open_range((control.lo, control.hi))
-        usual = abs(draft.point[name]) or 1.0
-        spans[name] = upper - lower if 0 < upper - lower < float("inf") else usual
-    if not any(_declare(draft, "weight", weights, {k: size**-2 for k, size in sizes.items()})):
+    references = [
+        draft.setpoint(setpoint_name(label, len(outputs)), target, unit=model.unit(label))
+        for label, target in zip(outputs, setpoints.values(), strict=True)
+    ]
+    period, count = positive(sample_time, "sample_time"), whole(horizon, "horizon=", 1, MAX_HORIZON)
+    laws = {model.flat.name_of(key): law for key, law in draft.case.settings.laws.items()}
+    driven = {name: law for name, law in laws.items() if name not in levers}
+    reached = needed(driven_dynamics(model, driven), outputs.values())
+    if not any(model[name].name() in reached for name in levers):
+        raise ModelError(
+            f"{listing(list(levers))} cannot affect {listing(list(outputs), last='or')}."
+        )
+    targets = list(zip(outputs.values(), references, strict=True))
+    rest = _rest(draft, targets, levers) if check else None
+    sizes, spans = usual_sizes(draft, targets, setpoints.values(), levers, rest, count * period)
+    if not any(_declare(draft, "weight", weights, outputs, [size**-2 for size in sizes])):
         raise ModelError("At least one set-point needs a weight above zero.")
-    _declare(draft, "move_weight", move_weights, {k: 0.01 / size**2 for k, size in spans.items()})
+    _declare(draft, "move_weight", move_weights, levers, [0.01 / span**2 for span in spans])
     draft.parameter("terminal_weight", terminal_weight, bounds=(0, None))
     draft.parameter("penalty", positive(penalty, "penalty="), bounds=(0, None))
     limits = read_soft(draft, path, "path")
-    period = positive(sample_time, "sample_time")
     goal = Tracking(
         model,
-        {model.flat.name_of(key): law for key, law in draft.case.settings.laws.items()},
+        driven,
         draft.plain(draft.case.dynamics.x),
         draft.case.dynamics.x_keys,
         outputs,
         references,
-        list(sizes.values()),
+        sizes,
         {name: control.ramp for name, control in levers.items()},
-        list(spans.values()),
+        spans,
         limits,
         period,
-        whole(horizon, "horizon=", MAX_HORIZON),
+        count,
         bool(preview),
-        whole(max_iterations, "max_iterations=", 100_000),
+        whole(max_iterations, "max_iterations=", 1, 100_000),
     )
     quantities = [*outputs.values(), *(limit.expression for limit in limits)]
-    if idle := goal.idle():
-        raise ModelError(f"{listing(idle)} cannot affect {listing(list(outputs), last='or')}.")
-    if check:
-        _refuse_unreachable(draft, list(zip(outputs.values(), references, strict=True)), levers)
     options = {"measured": measured, "adapt": adapt, "noise": noise, "fallback": fallback}
     return finish_predictive(draft, goal, levers, quantities, period, options)
 
 
-def _refuse_unreachable(
+def _rest(
     draft: Draft, targets: list[tuple[Any, Any]], controls: Mapping[str, Control]
-) -> None:
-    """Refuse constant set-points, one for each control, at which the model cannot rest."""
+) -> Point | None:
+    """Return where the model rests at constant set-points, one for each control, or refuse them."""
     names = list(controls)
     constant = all(setpoint.is_symbolic() for _, setpoint in targets)
     if len(targets) != len(names) or not constant or filling_volumes(draft, names):
-        return
+        return None
+    ranges = {name: (control.lo, control.hi) for name, control in controls.items()}
     try:
-        resting_point(draft, targets, names, ranges={k: (c.lo, c.hi) for k, c in controls.items()})
+        return resting_point(draft, targets, names, ranges=ranges)
     except ModelError as error:
         raise ModelError(f"{error} With check=False, mpc comes as near as it can.") from None
 
 
-def _declare(draft: Draft, kind: str, given: Any, defaults: dict[str, float]) -> list[float]:
+def _declare(
+    draft: Draft, kind: str, given: Any, names: Iterable[str], usual: list[float]
+) -> list[float]:
+    defaults = dict(zip(names, usual, strict=True))
     if given is not None and not isinstance(given, Mapping):
         raise ModelError(f"{kind}s= must be a dict with any of {listing(list(defaults))}.")
     chosen = {draft.model.label(name): value for name, value in (given or {}).items()}
@@ -152,14 +158,3 @@ def _declare(draft: Draft, kind: str, given: Any, defaults: dict[str, float]) ->
     for name, value in (defaults | chosen).items():
         draft.parameter(f"{kind}.{name}", value, bounds=(0, None))
     return list((defaults | chosen).values())
-
-
-def whole(value: Any, what: str, most: int) -> int:
-    """Return a count, which must lie between one and `most`."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Integral)
-        or not 1 <= int(value) <= most
-    ):
-        raise ModelError(f"{what} must be a whole number from 1 to {most}, not {value!r}.")
-    return int(value)

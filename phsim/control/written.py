@@ -52,7 +52,7 @@ def law(
                     f"'{name}' in {option}= would hide the model's own '{name}' from the law. "
                     "Choose another name."
                 )
-    sensed = [model.label(quantity) for quantity in as_list(measured)]
+    sensed = [model.label(quantity) for quantity in as_list(measured, "measured=")]
     derived = [name for name in sensed if not model.resolve(name).is_symbolic()]
     direct = [name for name in sensed if name not in derived]
     draft = Draft(model, "Law", values, measured=[*model.inputs, *direct])

@@ -99,6 +99,11 @@ def test_a_fed_batch_whose_concentrations_run_away_is_refused():
         control.io_linearization(plant, {"tank.c.S": 0.2}, inputs="S_in", at={"F": 0.1}, poles=-1)
 
 
+def test_a_fed_batch_cannot_be_held_above_its_feed():
+    with pytest.raises(ph.ModelError, match="unreachable"):
+        control.io_linearization(catalogue("yeast-t73"), {"tank.c.S": 30}, inputs="F", poles=-1)
+
+
 def test_a_pendulum_follows_a_formula_of_time_exactly():
     controller = control.exact_linearization(pendulum(), {"angle": "1 - cos(2 * t)"}, poles=-3)
     run = ph.simulate(controller.close(pendulum()), np.linspace(0, 4, 9), rtol=1e-10)

@@ -177,6 +177,16 @@ def test_sliding_feed(values, options, expected):
     assert [run["tank.c.X"][1], *run["mu"][1:], run["controller.ratio"][2]] == near(expected)
 
 
+def test_the_sliding_feed_off_its_surface_and_with_other_boundary_layers():
+    loop = control.sliding_feed(yeast(), 0.11, rate_bound=0.22, anchor_amount=2).close(yeast())
+    run = ph.simulate(loop, np.linspace(0, 10, 501))
+    assert [run["controller.surface"][0], run["mu"].max()] == near([-0.6944, 0.2067], 3e-4)
+    loop = control.sliding_feed(yeast(), 0.11, rate_bound=0.22).close(yeast())
+    for boundary in (0.01, 0.2):
+        final = end(loop, 20, y_s=1.66, **{"controller.boundary": boundary})
+        assert final["mu"] == pytest.approx(0.1085687, abs=1e-4)
+
+
 def test_the_sliding_feed_needs_its_cap_under_substrate_inhibition():
     plant = culture(haldane, strength=10, start=(2, 3))
     with pytest.warns(ph.PhsimWarning, match="Give cap="):

@@ -17,6 +17,13 @@ def fermenter(design, inputs="S_in", **options):
     )
 
 
+def test_the_fermenter_in_open_loop_for_comparison():
+    held = control.law(catalogue("haldane-fermenter"), {"S_in": 10})
+    assert state(recovery(held), "X", "S") == near([4.953437, 0.1735256])
+    assert recovery(held, 100, 0.99 * -0.0387)["tank.c.X"] == near(4.890669)
+    assert recovery(held, 100, 1.01 * -0.0387)["tank.c.X"] < 1e-3
+
+
 def test_pole_placement():
     controller = fermenter(control.place, poles=[-1, -2])
     assert controller.gain == near(np.array([[4.215338, 1.739587]]))
@@ -70,6 +77,11 @@ def test_poles_may_repeat_more_often_than_there_are_inputs():
     linear = ph.linearize(plant, at=at, states=states)
     gain = control.place(plant, at, states=states, poles=-60).gain
     assert np.poly(linear.A - linear.B @ gain) == near(np.poly([-60] * 3))
+
+
+def test_a_design_point_that_is_not_at_rest_is_warned_of():
+    with pytest.warns(ph.PhsimWarning, match=r"will not rest there: der\(speed\) = -9"):
+        control.lqr(pendulum(), {"angle": np.pi / 2})
 
 
 def test_lqr_agrees_with_python_control():

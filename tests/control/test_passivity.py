@@ -172,3 +172,24 @@ def test_a_controller_pickles_and_closes_on_another_plant(rlc):
     plant = series_rlc(capacitance=0.5).compile()
     run = closed_run(pickle.loads(pickle.dumps(controller)), plant, [0, 40], sample_time=0.1)
     assert run.final["c.q"] == near(4 / 5)
+
+
+@pytest.mark.parametrize("recipe", [energy_shaping, interconnection])
+def test_a_target_follows_a_schedule_of_steps(rlc, recipe):
+    steps = ph.Schedule([0, 2, 30], [0, 1, -2])
+    controller = recipe(rlc, {"c.q": steps}, stiffness=3, gain=1.5)
+    run = closed_run(controller, rlc, [0, 3, 5, 31])
+    assert run["c.q"] == near([0, 0.8494256, 1.002289, 1 - 3 * 0.8494256])
+    assert run["controller.target.u"] == near([0, 1, 1, -2])
+
+
+def test_each_step_of_a_target_is_checked(rlc):
+    with pytest.raises(ph.ModelError, match="from t = 1: .*unreachable"):
+        damping_injection(rlc, {"c.q": 1, "l.p": ph.Schedule([0, 1], [0, 2])}, gain=1)
+    with pytest.raises(ph.ModelError, match="must be of steps"):
+        damping_injection(rlc, {"c.q": ph.Schedule([0, 1], [1, 2], kind="linear")}, gain=1)
+
+
+def test_a_large_target_is_not_refused_for_the_states_that_are_zero_there(rlc):
+    controller = energy_shaping(rlc, {"c.q": 1e7}, stiffness=3, gain=1.5)
+    assert controller.poles == near([-1 - 3**0.5 * 1j, -1 + 3**0.5 * 1j])

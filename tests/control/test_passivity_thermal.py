@@ -57,6 +57,12 @@ def test_van_der_vusse_from_cold_and_from_anywhere(reactor):
         assert [end[name] for name in STATES] == near([1.531967, 1, 407.15], 1e-6)
 
 
+def test_the_heater_offsets_the_flow_that_the_limits_let_through(reactor):
+    model, controller = reactor
+    run = closed_run(controller, model, [0, 0.02], {"tank.temperature": 400}, limits={"D": (5, 15)})
+    assert run.final["tank.temperature"] == near(407.15 - 7.15 / np.e, 1e-7)
+
+
 def exothermic():
     m = ph.System("exothermic")
     tank = m.add(Tank("tank", 2.0, {"A": 0.9}, 310.0, heat_capacity=1.0))

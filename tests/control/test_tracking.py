@@ -180,3 +180,24 @@ def test_bad_options_are_refused(options, message):
 def test_the_sample_time_is_fixed_at_design():
     with pytest.raises(ph.ModelError, match="designed for a sample time of 0.2"):
         on_lag().close(lag(), sample_time=0.1)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e9])
+def test_the_defaults_need_no_scaling_from_rest_with_an_open_range(size):
+    m = ph.System("chain")
+    first, second = m.state("first", 0.0), m.state("second", 0.0)
+    m.equation(ph.der(first), m.input("u") - first)
+    m.equation(ph.der(second), first - second)
+    plant = m.compile()
+    controller = control.mpc(plant, {"second": size}, controls={"u": (0, None)}, sample_time=0.5)
+    stepper = controller.start()
+    stepper.step({"first": 0, "second": 0})
+    copy, readings = pickle.loads(pickle.dumps(stepper)), {"first": size, "second": size / 2}
+    assert copy.step(readings)["u"] / size == near(stepper.step(readings)["u"] / size, 1e-3)
+    final = ph.simulate(controller.close(plant), 8, atol=1e-10 * size).final
+    assert [final["second"] / size, final["controller.failures"]] == near([1, 0], 1e-3)
+
+
+def test_a_set_point_of_zero_takes_its_size_from_what_the_control_can_do():
+    controller = control.mpc(lag(), {"y": 0}, controls={"u": (-1e-5, 1e-5)}, sample_time=0.5)
+    assert controller.start().step({"y": 1e-4})["u"] == near(-1e-5, 1e-3)
