@@ -123,8 +123,3 @@ def if_positive(test: ca.SX, value: Expression, otherwise: Expression = 0.0) -> 
     is masked, in values and in derivatives.
     """
     return ca.SX(ca.if_else(ca.fmax(test, 0.0), value, otherwise))
-
-
-def x_log_x(x: ca.SX) -> ca.SX:
-    """Return x ln x, continued by zero at and below x = 0."""
-    return if_positive(x, x * ca.log(x))

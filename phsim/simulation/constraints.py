@@ -11,9 +11,7 @@ import numpy as np
 
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.elimination import Elimination
-from phsim.compiler.matching import match
 from phsim.compiler.selection import pivots, select
-from phsim.compiler.structure import incidence
 from phsim.compiler.tape import Tape, depends, keys_in, substitute
 from phsim.compiler.union_find import Groups
 from phsim.compiler.zeros import safe_at_zero
@@ -23,6 +21,7 @@ from phsim.simulation.algebraic import algebraic
 from phsim.simulation.formula import Array, Formula, MatrixFormula
 from phsim.simulation.newton import factorize, guesses, newton
 from phsim.simulation.relaxation import Relaxation
+from phsim.simulation.surges import find_surges
 
 # A linear combination of the lower variables, by position, that is to keep its value.
 Condition: TypeAlias = dict[int, float]
@@ -61,8 +60,9 @@ class Constraints:
         self.residual = Formula(residuals, self._arguments)
         self._jacobian = MatrixFormula(ca.jacobian(residuals, self.lower), self._arguments)
         self._constrained: list[int] = np.unique(self._jacobian.columns).tolist()
+        self.surges = find_surges(reduction.structure, self.position)
         # An impulse also moves what no constraint holds, such as the product of a fast reaction.
-        self.tied = sorted({*self._constrained, *self._impulse[1]})
+        self.tied = sorted({*self._constrained, *self.surges.moved})
         self._relaxation = Relaxation(dynamics, self.keys)
 
     def arguments(self, point: Array, values: Array) -> Array:
@@ -179,7 +179,7 @@ class Constraints:
     def _candidates(self, point: Array, guess: Array, held: Collection[int]) -> list[Condition]:
         """List what should keep its value, the most binding first, whatever the model's order."""
         conserved = self._conserved(point, guess)
-        movable = self._impulse[1]
+        movable = self.surges.moved
         declared, computed = self._by_name
         first = [j for j in (*declared, *computed) if j in held]
         unmoved = [j for j in declared if j not in movable]
@@ -209,34 +209,19 @@ class Constraints:
         return groups
 
     @cached_property
-    def _impulse(self) -> tuple[MatrixFormula, dict[int, int]]:
-        """The equations that an impulse must satisfy, and the column of each variable it moves."""
+    def _balances(self) -> MatrixFormula:
         dynamics = self._dynamics
-        structure = dynamics.reduction.structure
-        tops = [k + "'" * n for k, n in zip(structure.unknowns, structure.orders, strict=True)]
-        pattern = incidence(column(structure.residuals), dynamics.symbols.column(tops))
-        block = match(*pattern, (len(tops), len(tops))).lacking
-        jacobian = ca.jacobian(
-            column(structure.residuals[i] for i in block.rows),
-            dynamics.symbols.column(tops[j] for j in block.columns),
-        )
-        jacobian = substitute(jacobian, dynamics.definition)
-        moved = {
-            self.position[tops[j][:-1]]: k
-            for k, j in enumerate(block.columns)
-            if structure.orders[j]
-        }
-        return MatrixFormula(jacobian, dynamics.vector), moved
+        return MatrixFormula(substitute(self.surges.balances, dynamics.definition), dynamics.vector)
 
     def _conserved(self, point: Array, guess: Array) -> list[Condition]:
         """Return the combinations that no impulse changes, in reduced echelon form."""
-        jacobian, column_of = self._impulse
+        column_of = self.surges.moved
         members = [j for j in self._by_name[0] if j in column_of]
         if not members:
             return []
         at = point.copy()
         self.write(at, guess)
-        matrix = np.nan_to_num(jacobian.dense(at), nan=1.0, posinf=1.0, neginf=-1.0)
+        matrix = np.nan_to_num(self._balances.dense(at), nan=1.0, posinf=1.0, neginf=-1.0)
         # Eliminating every other unknown leaves the equations among the members alone.
         elimination = Elimination((i, j, matrix[i, j]) for i, j in np.argwhere(matrix).tolist())
         kept = {column_of[j]: j for j in members}

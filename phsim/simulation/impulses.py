@@ -8,8 +8,7 @@ import casadi as ca
 import numpy as np
 
 from phsim.compiler.dynamics import Dynamics
-from phsim.compiler.matching import Block, match
-from phsim.compiler.structure import incidence
+from phsim.compiler.matching import Block
 from phsim.compiler.tape import depends, keys_in, substitute
 from phsim.compiler.zeros import safe_at_zero
 from phsim.core.errors import SolveError, listing
@@ -41,22 +40,11 @@ class Impulse:
     def __init__(self, dynamics: Dynamics, tied: Constraints) -> None:
         self._dynamics, self._tied = dynamics, tied
         structure = dynamics.reduction.structure
-        tops = [k + "'" * n for k, n in zip(structure.unknowns, structure.orders, strict=True)]
-        pattern = incidence(column(structure.residuals), dynamics.symbols.column(tops))
-        parts = match(*pattern, (len(tops), len(tops)))
-        balances = ca.jacobian(
-            column(structure.residuals[i] for i in parts.lacking.rows),
-            dynamics.symbols.column(tops[j] for j in parts.lacking.columns),
-        )
-        moved = {
-            tied.position[tops[j][:-1]]: k
-            for k, j in enumerate(parts.lacking.columns)
-            if structure.orders[j]
-        }
+        surging, balances, moved, tops, determined = tied.surges
         self._moved, self._columns = list(moved), list(moved.values())
 
         # Coefficients such as concentrations follow from the states by equations of their own.
-        blocks = {tops[j]: block for block in parts.square for j in block.columns}
+        blocks = {tops[j]: block for block in determined for j in block.columns}
         needed, pending = Block([], []), list(keys_in(balances))
         while pending:
             key = pending.pop()
@@ -85,8 +73,8 @@ class Impulse:
 
         # A requirement on a flow, such as a pump's direction, binds an impulse too.
         self._checks = [check for check in dynamics.flat.checks if not check.warn]
-        surges = ca.SX.sym("surge", len(parts.lacking.columns))
-        surge = dict(zip((tops[j] for j in parts.lacking.columns), entries(surges), strict=True))
+        surges = ca.SX.sym("surge", len(surging))
+        surge = dict(zip(surging, entries(surges), strict=True))
         conditions = substitute(
             dynamics.unaliased(column(check.condition for check in self._checks)),
             lambda key: dynamics.definition(key) + surge.get(key, 0.0),
