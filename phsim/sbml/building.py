@@ -17,6 +17,7 @@ from phsim.core.symbols import column
 from phsim.core.system import System
 from phsim.sbml.content import Content, Event, Participant, Quantity
 from phsim.sbml.dependencies import Dependencies
+from phsim.sbml.fast import hold_at_equilibrium
 from phsim.sbml.formulas import Formula
 from phsim.sbml.symbols import Symbols
 
@@ -46,18 +47,18 @@ class Builder:
 
     def _write_balances(self) -> None:
         symbols = self._symbols
-        changes = [self._changes(reaction.participants) for reaction in self._content.reactions]
+        changes = {r.name: self._changes(r.participants) for r in self._content.reactions}
         rates: dict[str, ca.SX] = {}
-        for reaction, coefficients in zip(self._content.reactions, changes, strict=True):
-            flux = symbols.values[reaction.name]
+        for reaction, coefficients in changes.items():
+            flux = symbols.values[reaction]
             for name, count in coefficients.items():
                 before = rates.get(name, ZERO)
                 if count.is_minus_one():
                     rates[name] = subtract(before, flux)
                 else:
                     rates[name] = add(before, multiply(count, flux))
-            if reaction.name in symbols.fast_laws:
-                self._write_fast(reaction.name, coefficients)
+        if symbols.fast_laws:
+            hold_at_equilibrium(symbols, {r: changes[r] for r in changes if r in symbols.fast_laws})
         for quantity in self._quantities.values():
             if quantity.kind == "species":
                 self._write_species(quantity, rates.get(quantity.name, ZERO))
@@ -67,20 +68,12 @@ class Builder:
                     symbols.compartments[quantity.name].grow(rate)
                 else:
                     self.system.equation(der(symbols.value_of(quantity.name, "A rate rule")), rate)
-        for reaction, coefficients in zip(self._content.reactions, changes, strict=True):
+        for reaction, coefficients in changes.items():
             placed = {
                 name: (symbols.compartments[self._quantities[name].compartment], count)
                 for name, count in coefficients.items()
             }
-            symbols.reactions[reaction.name].describe(symbols.values[reaction.name], placed)
-
-    def _write_fast(self, name: str, coefficients: dict[str, ca.SX]) -> None:
-        """Say how a fast reaction reaches its equilibrium, of which there may be several."""
-        symbols = self._symbols
-        for species in coefficients:
-            symbols.let_settle(species)
-        changes = tuple((symbols.pairs[key].amount, count) for key, count in coefficients.items())
-        symbols.reactions[name].annotate("fast", rate=symbols.fast_laws[name], changes=changes)
+            symbols.reactions[reaction].describe(symbols.values[reaction], placed)
 
     def _changes(self, participants: list[Participant]) -> dict[str, ca.SX]:
         """Return the amount of each species that one unit of a reaction's extent makes."""

@@ -33,7 +33,7 @@ _SKIPPED_CHECKS = (
 )
 _DRAWING_PACKAGES = ("layout", "render", "groups")
 _IN_DRAWING = re.compile(
-    rf"not part of the definition .* Package \W?({'|'.join(_DRAWING_PACKAGES)})"
+    rf"(not part of the definition .* Package|The L3 package) \W?({'|'.join(_DRAWING_PACKAGES)})"
 )
 
 

@@ -20,6 +20,7 @@ MAX_OPERATIONS = 2_000_000
 MAX_CALL_DEPTH = 100
 
 _VALUE, _NAME, _OPERATOR, _CALL, _RATE = range(5)
+_PIECEWISE = OPERATORS["FUNCTION_PIECEWISE"]
 _CONSTANTS = {
     "CONSTANT_E": math.e,
     "CONSTANT_PI": math.pi,
@@ -161,6 +162,10 @@ class Formulas:
                     (kind, self.number(node.getValue()) if payload is None else payload, 0)
                 )
                 continue
+            if payload is _PIECEWISE and (operands := _remainder_operands(node)):
+                steps.append((kind, OPERATORS["FUNCTION_REM"], 2))
+                pending += operands
+                continue
             count = node.getNumChildren()
             if kind == _CALL:
                 calls.append(payload := node.getName())
@@ -225,6 +230,27 @@ class Formulas:
         if len(names) != count:
             raise ModelError(f"{what} gives '{name}' {count} arguments, but it takes {len(names)}.")
         return names, body
+
+
+def _remainder_operands(node: Any) -> list[Any] | None:
+    """Return x and y if a piecewise is how editors spell ``x % y`` before level 3 version 2.
+
+    Its floor and ceiling would switch a moment apart, which hides the instant when it is zero.
+    """
+    library = load_libsbml()
+    if node.getNumChildren() != 3 or node.getChild(1).getType() != library.AST_LOGICAL_XOR:
+        return None
+    signs = node.getChild(1)
+    tests = map(signs.getChild, range(signs.getNumChildren()))
+    operands = [test.getChild(0) for test in tests if test.getNumChildren()]
+    if len(operands) != 2:
+        return None
+    spelled = library.parseFormula(
+        "piecewise(x_ - y_ * ceil(x_ / y_), xor(lt(x_, 0), lt(y_, 0)), x_ - y_ * floor(x_ / y_))"
+    )
+    for name, operand in zip(("x_", "y_"), operands, strict=True):
+        spelled.replaceArgument(name, operand)
+    return operands if library.formulaToString(spelled) == library.formulaToString(node) else None
 
 
 def _refuse(node: Any, what: str) -> tuple[int, Any]:

@@ -21,7 +21,13 @@ MAX_FORMULA = 20_000
 _PACKAGE = re.compile(r"\{http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/")
 # These change nothing in a simulation, or are read. Flux balance is judged by its elements.
 _ACCEPTED = {"comp", "fbc", "groups", "l3v2extendedmath", "layout", "render", "req"}
-_FLUX_BALANCE = ("}objective", "}fluxBound", "}lowerFluxBound", "}upperFluxBound")
+_FLUX_BALANCE = (
+    "}objective",
+    "}fluxBound",
+    "}lowerFluxBound",
+    "}upperFluxBound",
+    "}userDefinedConstraint",
+)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

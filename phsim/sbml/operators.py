@@ -43,6 +43,15 @@ def _folded(combine: Callable[[ca.SX, ca.SX], ca.SX], empty: ca.SX) -> Operator:
     )
 
 
+def _logical(combine: Callable[[ca.SX, ca.SX], ca.SX], empty: ca.SX) -> Operator:
+    def build(*terms: ca.SX) -> ca.SX:
+        if len(terms) == 1:  # a lone number must become a truth value too
+            return ca.SX.binary(ca.OP_NE, terms[0], ZERO)
+        return functools.reduce(combine, terms) if terms else empty
+
+    return Operator(build, 0, math.inf)
+
+
 def _chained(compare: Callable[[ca.SX, ca.SX], ca.SX]) -> Operator:
     def build(*terms: ca.SX) -> ca.SX:
         tests = [compare(a, b) for a, b in itertools.pairwise(terms)]
@@ -149,9 +158,9 @@ OPERATORS: dict[str, Operator] = {
     "FUNCTION_MIN": _folded(_binary(ca.OP_FMIN), ZERO)._replace(least=1),
     "FUNCTION_QUOTIENT": Operator(_quotient, 2, 2),
     "FUNCTION_REM": Operator(_binary(ca.OP_FMOD), 2, 2),
-    "LOGICAL_AND": _folded(_and, ONE),
-    "LOGICAL_OR": _folded(_or, ZERO),
-    "LOGICAL_XOR": _folded(lambda a, b: _and(_or(a, b), _not(_and(a, b))), ZERO),
+    "LOGICAL_AND": _logical(_and, ONE),
+    "LOGICAL_OR": _logical(_or, ZERO),
+    "LOGICAL_XOR": _logical(lambda a, b: _and(_or(a, b), _not(_and(a, b))), ZERO),
     "LOGICAL_NOT": Operator(_not),
     "LOGICAL_IMPLIES": Operator(lambda a, b: _or(_not(a), b), 2, 2),
     "RELATIONAL_EQ": _chained(_binary(ca.OP_EQ)),

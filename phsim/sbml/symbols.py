@@ -98,6 +98,10 @@ class Symbols:
         owner, index = self._records[self.pairs[species].amount.name()]
         owner._variables[index] = owner._variables[index]._replace(settles=True)
 
+    def solved_keys(self) -> list[str]:
+        """Return the keys of the variables that algebraic rules determine."""
+        return [self.values[q.name].name() for q in self._quantities.values() if q.solved]
+
     def rate_of(self, value: ca.SX) -> ca.SX:
         """Differentiate amounts rather than concentrations, which would raise the index."""
         return der(self._in_states(value))
@@ -227,7 +231,6 @@ class Symbols:
             flux = self.evaluate(reaction.law, local)  # type: ignore[arg-type]
             if reaction.fast and not flux.is_zero():  # whatever flux keeps it at equilibrium
                 self.fast_laws[reaction.name] = self._in_states(flux)
-                part.equation(self.fast_laws[reaction.name], ZERO)
                 flux = part.variable("fast flux")
         part.publish(flux)
         return flux

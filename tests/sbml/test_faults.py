@@ -194,6 +194,12 @@ def test_a_long_chain_of_rules_is_read(compiled):
     assert ph.simulate(model, 1.0).final["p0"] == 1499
 
 
+def in_level_2(text):
+    document = f.libsbml.readSBMLFromString(text.replace('size="', 'spatialDimensions="3" size="'))
+    assert document.setLevelAndVersion(2, 4, False)
+    return f.libsbml.writeSBMLToString(document)
+
+
 LAYOUT = "<layout:listOfLayouts><layout:layout layout:colour='red'/></layout:listOfLayouts>"
 HARMLESS = {
     "notes": f.decay(inside="<notes><p>no namespace</p></notes>"),
@@ -202,6 +208,9 @@ HARMLESS = {
     "layout element": f.decay(
         header=PACKAGE.format("layout", 1, "false"),
         inside=LAYOUT.replace("/>", "><layout:unknown/></layout:layout>"),
+    ),
+    "layout in level 2": in_level_2(GOOD).replace(
+        'level="2"', 'level="2" ' + PACKAGE.format("layout", 1, "false")
     ),
     "unit": GOOD.replace('id="k"', 'id="k" units="undefined"'),
 }

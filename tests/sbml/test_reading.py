@@ -83,6 +83,8 @@ def test_a_model_survives_pickling(compiled):
         ("log(x, 81)", 4),
         ("arccoth(x)", 0.5 * math.log(2)),
         ("xor(x > 1, x > 2, x > 0)", 1),
+        ("and(x) + or(x) + xor(x)", 3),
+        ("(-7) % x", -1),
         ("implies(x > 1, x > 5)", 0),
         ("x / 0", math.inf),
         ("piecewise(1, x < 0, 2, x < 5, 3)", 2),
@@ -152,6 +154,42 @@ def test_a_fast_reaction_starts_at_equilibrium(compiled):
 def test_a_fast_reaction_reaches_the_stable_one_of_two_equilibria(compiled):
     run = ph.simulate(compiled(fast("A * B", A=4, B=0.1)), 1.0)
     assert (run["[A]"][0], run["[B]"][0]) == approx((0, 4.1), abs=1e-9)
+
+
+def network(*reactions, **starts):
+    return f.decay(
+        version=1,
+        Species=[f.species(name, starts.get(name, 0)) for name in "ABC"],
+        Reactions=[f.reaction(f"r{k}", *r[:3], fast=r[3]) for k, r in enumerate(reactions)],
+    )
+
+
+def test_a_fast_reaction_and_its_reverse_share_one_equilibrium(compiled):
+    pair = ("A", "B", "2 * A", True), ("B", "A", "B", True)
+    point = final(compiled(network(*pair, ("B", "C", "B * cell", False), A=3)))
+    left = math.exp(-4 / 3)
+    assert (point["[A]"], point["[B]"]) == approx((left, 2 * left), rel=1e-6)
+    assert point["r0 - r1"] == approx(4 / 3 * left, rel=1e-6)
+
+
+def test_fast_reactions_that_compete_are_refused_by_name(compiled):
+    with pytest.raises(ph.ModelError, match="'r0' and 'r1' fixes no single equilibrium"):
+        compiled(network(("A", "B", "2 * A", True), ("A", "C", "A", True), A=3))
+
+
+def test_a_fast_reaction_is_not_followed_past_the_end_of_its_equilibrium(compiled):
+    titration = network(("A B", "C", "A * B", True), ("", "B", "3", False), A=3, B=1)
+    with pytest.raises(ph.SolveError, match=r"'r0' turns unstable.*t = 1\.333"):
+        final(compiled(titration))
+
+
+def test_an_event_fires_at_each_multiple_of_a_period(compiled):
+    remainder = "piecewise(T - 12 * ceil(T / 12), xor(T < 0, 12 < 0), T - 12 * floor(T / 12))"
+    trigger = remainder.replace("T", "time") + " == 0"
+    text = f.document(
+        Parameters=[f.parameter("n", 0, False)], Events=[f.event("e", trigger, {"n": "n + 1"})]
+    )
+    assert final(compiled(text), 40.0)["n"] == 3
 
 
 @pytest.mark.parametrize(("level", "version"), [(1, 2), (2, 1), (2, 4), (3, 1)])
