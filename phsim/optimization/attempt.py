@@ -180,7 +180,8 @@ class Attempt:
                     edges=cut_at_peaks(trace.edges, verdict.t, excess, 3 * accuracy + self.slack)
                 )
             traces.append(trace)
-        return estimate._replace(traces=tuple(traces))
+        trusted = self.solution.converged or math.isinf(self.cost)
+        return Estimate(estimate.plan, tuple(traces), estimate.cost if trusted else self.cost)
 
     @cached_property
     def cost(self) -> float:
@@ -225,6 +226,10 @@ class Attempt:
             return self.promising >= other.promising
         return self.merit < other.merit + allowance * self._size
 
+    def falls_behind(self, other: Attempt, share: float) -> bool:
+        """Tell whether this is worse by more than a share, both with and without the violations."""
+        return min(self.merit - other.merit, self.cost - other.cost) > share * self._size
+
     @cached_property
     def limit_prices(self) -> Floats:
         """The limits' multipliers, by scenario, interval and limit; the last row is the end."""
@@ -238,6 +243,18 @@ class Attempt:
         rows = np.where(np.isinf(solver.row_upper), -1.0, 1.0) * self.solution.rows
         bounds = sides * [limit.bound for limit in limits]
         return np.asarray(self._by_interval(rows, np.maximum, -np.inf) - bounds)
+
+    @cached_property
+    def clearances(self) -> Floats:
+        """How near the program comes to each limit as it was given it, by interval and relative.
+
+        A simulation may stay further off, where kinks are rounded.
+        """
+        peaks = [
+            predicted + self.transcription.margins(index)
+            for index, predicted in enumerate(self.predicted_peaks)
+        ]
+        return np.asarray(-np.max(peaks, axis=0) / self.settings.scales.limits)
 
     def _by_interval(self, values: Floats, combine: np.ufunc, neutral: float) -> Floats:
         tracks, count = self.transcription.tracks, len(self.problem.path)

@@ -29,7 +29,7 @@ class Clock:
         # Wall time, since a clock may be handed to another process.
         self._deadline = math.inf if limit is None else time.time() + limit
         self._reserve = 0.0 if limit is None else 0.4 * limit
-        self._report = report
+        self._report, self._activity = report, ""
         self.effort = 0
 
     @property
@@ -46,8 +46,9 @@ class Clock:
         """Announce an activity, unless the time is up."""
         if self.left <= 0:
             raise OutOfTime
-        if self._report:
+        if self._report and activity != self._activity:
             self._report(activity)
+        self._activity = activity
 
     def silent(self) -> Clock:
         """Return a clock with the same deadline, for work that is done elsewhere."""

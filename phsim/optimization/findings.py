@@ -14,6 +14,7 @@ from phsim.optimization.plan import Course
 from phsim.optimization.problem import Lever
 
 _NEAR = 1e-4
+_CLOSE = 1e-2
 _NEGLIGIBLE = 1e-5
 
 
@@ -68,9 +69,10 @@ def holds(attempt: Attempt) -> list[Hold]:
             there = (np.abs(values - bound) < _NEAR * scale) & (side * prices > 0)
             add(f"{name} {sign} {bound:g}", prices * there, scale, edges)
 
+    reached = attempt.clearances.min(axis=0, initial=np.inf) < _NEAR
     for index, limit in enumerate(problem.limits):
         prices = attempt.limit_prices[..., index].sum(axis=0)
-        if attempt.excess[index] > -_NEAR * scales.limits[index]:
+        if reached[index] or not limit.side:
             add(str(limit), prices, scales.limits[index], None if limit.terminal else knots, index)
     for index, (control, course) in enumerate(
         zip(problem.controls, attempt.plan.courses, strict=True)
@@ -133,12 +135,8 @@ def _touched(attempt: Attempt, course: Course) -> list[str | None]:
         return [None] * (len(course.edges) - 1)
     scales = attempt.settings.scales
     first = np.searchsorted(attempt.knots, course.edges[:-1] - 1e-9 * np.ptp(course.edges))
-    peaks = attempt.predicted_peaks.max(axis=0)[:-1, :count] / scales.limits[:count]
-    if attempt.settings.margins is not None and len(attempt.settings.margins[0]) == len(
-        attempt.knots
-    ):
-        peaks += attempt.settings.margins[1].max(axis=0)[:-1, :count] / scales.limits[:count]
-    touches = np.maximum.reduceat(peaks, first, axis=0) > -_NEAR
+    clearances = np.minimum.reduceat(attempt.clearances[:-1, :count], first, axis=0)
+    touches = np.column_stack([_riding(column) for column in clearances.T])
     if len(touches) > 1:
         # To reach a limit, as the volume does when the tank is full, is not yet to ride it.
         touches[1:] &= touches[:-1]
@@ -147,6 +145,14 @@ def _touched(attempt: Attempt, course: Course) -> list[str | None]:
     prices = np.abs(attempt.limit_prices).sum(axis=0)[:-1, :count] * scales.limits[:count]
     pressures = np.where(touches, np.add.reduceat(prices, first, axis=0), -1.0)
     return [str(problem.path[int(np.argmax(row))]) if row.max() >= 0 else None for row in pressures]
+
+
+def _riding(clearances: Floats) -> np.ndarray:
+    """Tell which pieces touch a limit, or lie between two that do and stay close to it."""
+    riding = clearances < _NEAR
+    for before, after in itertools.pairwise(np.flatnonzero(riding)):
+        riding[before:after] |= clearances[before:after].max() < _CLOSE
+    return riding
 
 
 def _ramping(control: Lever, course: Course) -> np.ndarray:

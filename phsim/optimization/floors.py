@@ -3,6 +3,8 @@
 Rate laws run backwards below zero and have poles there, so zero is usually the best floor. But it
 also catches the small undershoot of collocation wherever something runs out, which stalls a solve
 among kinks and can make one infeasible. Then a state gets room, stopping well short of any pole.
+A state that enters only linearly, as most products do, has no pole and always gets room: a floor
+under a product that is not made yet would push the solver to make it early.
 """
 
 from __future__ import annotations
@@ -55,8 +57,8 @@ def natural_ranges(
     for index, rate in rates.items():
         if declared[index] == 0 or np.isinf(declared[index]):
             # What only makes more of itself, such as biomass, never comes near zero.
-            made = room and rate.max() > 0
-            declared[index] = -_safe_depth(plant, seen, index, sizes[index, 0]) if made else 0.0
+            roomy = rate.max() > 0 and (room or plant.is_linear_in(index))
+            declared[index] = -_safe_depth(plant, seen, index, sizes[index, 0]) if roomy else 0.0
     return ranges
 
 

@@ -81,6 +81,11 @@ class Plant:
         slopes = ca.fabs(ca.jacobian(self.rates(*at)[1], at.z))
         return ca.Function("slopes", [*at, sizes], [ca.densify(slopes @ sizes)])
 
+    def is_linear_in(self, index: int) -> bool:
+        """Tell whether the rates, residuals and path expressions are all linear in one state."""
+        at = self.symbols()
+        return not any(ca.which_depends(ca.vertcat(*self.rates(*at)), at.x[index], 2, False))
+
     def symbols(self) -> Arguments:
         """Return fresh symbols for the arguments."""
         return Arguments(*map(ca.SX.sym, Arguments._fields, self.sizes))

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from phsim.compiler.model import Model
-from phsim.core.errors import ModelError, listing
+from phsim.core.errors import ModelError, SolveError, listing
 from phsim.core.records import Variable
 from phsim.core.schedule import Profile, finite_array
 from phsim.core.symbols import check_within, checked_bounds, is_number, number
@@ -214,6 +214,15 @@ def _control(variable: Variable, spec: Any, given: Any, first: float, earliest: 
         if spec.kind == "linear" and not lower <= 0 <= upper:
             raise ModelError(
                 f"A linear '{name}' rises from zero at its start, so its range must include zero."
+            )
+        leap = max(lower, -upper)
+        if spec.ramp and leap > spec.ramp * (start - first):
+            raise SolveError(
+                f"The problem is infeasible: '{name}' must go from zero to {leap:g} or more in size "
+                f"at t = {start:g}, but its ramp allows {spec.ramp * (start - first):g} by then. "
+                "Relax the ramp, or let the range include zero.",
+                time=start,
+                variable=name,
             )
     usual = given if isinstance(given, Profile) else given if is_number(given) else variable.value
     return Lever(

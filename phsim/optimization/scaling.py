@@ -32,6 +32,7 @@ class Scaler:
         self._floors = [_SHRINK * _first_size(np.array(each)) for each in zip(*sizes, strict=True)]
         costs = np.array([estimate.cost for estimate in estimates])
         self._costs = costs.min(), costs.max(), float(_first_size(np.abs(costs)[:, None])[0])
+        self._least_cost = 1e-3 * self._costs[2]
         magnitudes = _first_size(np.array([trial.sizes for trial in trials]))
         bounds = np.abs([limit.bound for limit in problem.limits])
         self._limits = np.maximum(bounds, np.where(bounds > 0, _SHRINK, 1.0) * magnitudes)
@@ -47,8 +48,8 @@ class Scaler:
         problem = self._problem
         x, z, held, controls, decisions = map(np.maximum, self._sizes(estimate), self._floors)
         self._watch_kinks(estimate)
-        lowest, highest, first = self._costs
-        cost = max(abs(estimate.cost), 1e-3 * first)
+        lowest, highest, _ = self._costs
+        cost = max(abs(estimate.cost), self._least_cost)
         # An objective with a large offset, such as a temperature, is as large as its spread.
         spread = max(highest, estimate.cost) - min(lowest, estimate.cost)
         return Scales(
@@ -62,6 +63,20 @@ class Scaler:
             self._kinks * self._crossed,
             float(np.clip(10 * spread, 1e-2 * cost, cost)) if spread > 1e-9 * cost else cost,
         )
+
+    def trust_small_cost(self, before: float, estimate: Estimate) -> bool:
+        """Let the cost's scale fall to a cost that is tiny but steady, and tell whether it fell.
+
+        On an unstable plant, simple plans cost many times the optimum. A cost that is tiny because
+        it vanishes is not steady, and one that cancels is larger along the way.
+        """
+        running = self._problem.plant.ending(*self._problem.along([estimate]))[0].full()
+        size = float(np.abs(running).max())
+        steady = abs(estimate.cost - before) < abs(estimate.cost)
+        if steady and 1e-9 * self._costs[2] < size < self._least_cost / 10:
+            self._least_cost = size
+            return True
+        return False
 
     def runs_away(self, estimate: Estimate) -> bool:
         """Tell whether the cost has fallen out of all proportion, along an open range."""

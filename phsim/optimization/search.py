@@ -31,7 +31,7 @@ from phsim.optimization.solving import solve_finely, solve_quickly, solve_roughl
 FEASIBLE = 1e-6
 """The relative violation below which a plan counts as keeping its limits."""
 COARSE = 1e-3
-"""From this tolerance up, a sketch's intervals are enough."""
+"""From this tolerance up, one start is enough, and only intervals beside a step are halved."""
 _ROUNDING = 1e-2
 # Newton's method overshoots a kink that has narrowed by much more than half.
 _NARROW_ROUNDINGS = _ROUNDING * 0.55 ** np.arange(11)
@@ -39,7 +39,9 @@ _ROUGH_ROUNDING = 3e-2
 _PENALTY = 30.0
 _STRETCHES = 4
 _HALVINGS = 3
-_ROUNDS = 8
+_LARGE = 2e-3
+"""Intervals are halved more often than that only while it gains this share."""
+_ROUNDS = 12
 _POLISHES = 7
 # Effort is iterations times variables. Past this much, only larger gains are worth a finer mesh,
 # and past half as much again none are.
@@ -145,12 +147,16 @@ class Search:
     def refine(self, attempt: Attempt) -> Attempt:
         """Refine a sketch until the simulated cost stops improving, and return the best attempt."""
         problem, best = self.problem, None
-        gain, tidied = math.inf, self.tolerance >= COARSE
+        gain, tidied, remesh = math.inf, self.tolerance >= COARSE, True
         for stage in range(1, _ROUNDS):
             wanted = self._wanted
             if self.clock.is_late or (best and self.clock.effort > 1.5 * _PATIENCE):
                 break
-            moved, sharpened = crossed(problem, attempt.estimate.plan), self._sharpened(attempt)
+            moved = crossed(problem, attempt.estimate.plan)
+            # While gains are large, an odd step is more likely a fast transient than a switch.
+            sharpened = (
+                self._sharpened(attempt) if remesh and not _LARGE < gain < math.inf else None
+            )
             if gain < wanted:
                 if tidied or not (moved or sharpened):
                     break
@@ -159,15 +165,22 @@ class Search:
             self._recheck_floors(attempt)
             estimate = attempt.next_start(self._accuracy)
             plan = moved or sharpened or estimate.plan
-            if stage <= _HALVINGS and gain >= wanted and self.tolerance < COARSE and not moved:
-                plan = finer_controls(problem, plan, 0.0 if stage == 1 else 0.01)
+            if remesh and not moved and gain >= (wanted if stage <= _HALVINGS else _LARGE):
+                everywhere = stage == 1 and self.tolerance < COARSE
+                plan = finer_controls(problem, plan, 0.0 if everywhere else 0.01)
             estimate = estimate._replace(plan=plan)
             settings = self._settings(estimate, _ROUNDING, 3e-6)
             after = solve_finely(problem, estimate, settings, self.clock, retry="unless better")
             if not after.usable:
                 break
+            lost = after.finished and attempt.usable and after.falls_behind(attempt, wanted)
+            if remesh and lost and not moved:
+                # More steps can cost: under a ramp limit, each then has less time to its credit.
+                remesh = False
+                continue
             self._remember(after)
-            gain, attempt = after.gain_over(attempt), after
+            rescaled = self.scaler.trust_small_cost(attempt.cost, after.estimate)
+            gain, attempt = math.inf if rescaled else after.gain_over(attempt), after
             best = after if best is None or after.beats(best, self.tolerance / 10) else best
             if self.elastic and self.violation(after.excess) < 1e-4:
                 break

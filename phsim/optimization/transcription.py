@@ -238,7 +238,7 @@ class Transcription:
         z, residuals = self._add_algebraic(trace, self.mesh.knots[-1:])
         inputs = np.append(place, z)
         which = np.arange(len(problem.path), len(problem.limits))
-        terminal = self._limit_rows(which, self._margins(index)[-1, which], np.array(True))
+        terminal = self._limit_rows(which, self.margins(index)[-1, which], np.array(True))
         cost, weight = np.array(OBJECTIVE), 1 / len(problem.scenarios)
         if settings.elastic:
             cost = np.array(NOWHERE)
@@ -251,7 +251,7 @@ class Transcription:
         jumped = any(item.jumps and scenario == index for scenario, item in final.breaks)
         if jumped or z.size:
             which = np.arange(len(problem.path))
-            path = self._limit_rows(which, self._margins(index)[-1, which], np.array(jumped))
+            path = self._limit_rows(which, self.margins(index)[-1, which], np.array(jumped))
             program.add_block(problem.blocks.opening, inputs, data, np.append(residuals, path))
             terminal = np.append(path, terminal)
         else:
@@ -268,7 +268,8 @@ class Transcription:
         opens[0] |= blocks.first_depends
         return np.asarray(opens)
 
-    def _margins(self, index: int) -> Floats:
+    def margins(self, index: int) -> Floats:
+        """Return how far a scenario stays inside each limit, by interval; the last is the end."""
         if self.settings.margins is None:
             return np.zeros((len(self.mesh.knots), len(self._sides)))
         (knots, margins), own = self.settings.margins, self.mesh.knots
@@ -280,7 +281,7 @@ class Transcription:
         wanted = np.ones((len(interval), 1 + SAMPLES, len(which)), dtype=bool)
         wanted[:, 0] = opens
         wanted[:, -1] = ((elements.part[:, 0] == 0) & (interval > 0))[:, None]
-        return self._limit_rows(which, self._margins(index)[interval][:, None, which], wanted)
+        return self._limit_rows(which, self.margins(index)[interval][:, None, which], wanted)
 
     def _limit_rows(self, which: Indices, margins: Floats, wanted: np.ndarray) -> Indices:
         """Add rows for these limits, which run along the last axis."""
