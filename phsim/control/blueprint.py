@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -122,6 +123,14 @@ def positive(value: Any, what: str) -> float:
     if result <= 0:
         raise ModelError(f"{what} is {result:g}, but it must be positive.")
     return result
+
+
+def whole(value: Any, what: str, most: int) -> int:
+    """Return a count, which must lie between one and `most`."""
+    counts = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (counts and 1 <= value <= most):
+        raise ModelError(f"{what} must be a whole number from 1 to {most}, not {value!r}.")
+    return int(value)
 
 
 def sockets(plant: Model, inputs: list[str], name: str) -> dict[str, Variable]:

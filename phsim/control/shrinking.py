@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from phsim.analysis.frame import whole
 from phsim.compiler.extension import with_component
 from phsim.compiler.model import Model
 from phsim.compiler.pipeline import compile_flat
-from phsim.control.blueprint import positive
+from phsim.control.blueprint import positive, whole
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft
 from phsim.control.outlook import Forecast, Outlook, Planner, Soft, read_controls, read_soft
@@ -100,7 +99,7 @@ def shrinking_mpc(
         scenarios,
         positive(final_time, "final_time"),
         positive(sample_time, "sample_time"),
-        max(2, whole(pieces, "pieces=", 1, MOST_PIECES)),
+        max(2, whole(pieces, "pieces=", MOST_PIECES)),
         None if time_limit is None else positive(time_limit, "time_limit"),
     )
     # Whatever the optimiser would refuse at each sample is refused now.

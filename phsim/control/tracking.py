@@ -6,9 +6,8 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from phsim.analysis.frame import whole
 from phsim.compiler.model import Model
-from phsim.control.blueprint import positive
+from phsim.control.blueprint import positive, whole
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft
 from phsim.control.horizon import Tracking, driven_dynamics
@@ -92,7 +91,7 @@ def mpc(
         draft.setpoint(setpoint_name(label, len(outputs)), target, unit=model.unit(label))
         for label, target in zip(outputs, setpoints.values(), strict=True)
     ]
-    period, count = positive(sample_time, "sample_time"), whole(horizon, "horizon=", 1, MAX_HORIZON)
+    period, count = positive(sample_time, "sample_time"), whole(horizon, "horizon=", MAX_HORIZON)
     laws = {model.flat.name_of(key): law for key, law in draft.case.settings.laws.items()}
     driven = {name: law for name, law in laws.items() if name not in levers}
     reached = needed(driven_dynamics(model, driven), outputs.values())
@@ -123,7 +122,7 @@ def mpc(
         period,
         count,
         bool(preview),
-        whole(max_iterations, "max_iterations=", 1, 100_000),
+        whole(max_iterations, "max_iterations=", 100_000),
     )
     quantities = [*outputs.values(), *(limit.expression for limit in limits)]
     options = {"measured": measured, "adapt": adapt, "noise": noise, "fallback": fallback}

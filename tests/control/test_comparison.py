@@ -35,6 +35,12 @@ def test_a_few_output_times_do_not_coarsen_the_scores():
     assert result["PI"]["IAE y"] == near(0.5, 1e-4)
 
 
+def test_each_step_of_a_sampled_input_counts_once():
+    ramp = {"ramp": control.law(lag(), {"u": "t"})}
+    result = control.compare(lag(), ramp, 3, targets={"y": 1}, sample_time=0.1)
+    assert result["ramp"]["travel u"] == near(3)
+
+
 def test_a_failed_loop_is_reported_beside_the_others(tmp_path):
     result = comparison()
     assert "'wild' failed." in repr(result)
