@@ -56,6 +56,8 @@ def label_of(key: str) -> str:
 
 def number(value: object, what: str, *, infinite: bool = False) -> float:
     """Return `value` as a float, or raise an error that names `what`."""
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, ca.SX | ca.DM) and value.is_scalar() and ca.SX(value).is_constant():
         value = float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:

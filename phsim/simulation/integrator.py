@@ -16,6 +16,7 @@ from phsim.core.symbols import column, entries
 from phsim.simulation.formula import Array
 from phsim.simulation.jacobians import elimination_order, sparse_jacobian
 from phsim.simulation.kernel import Kernel
+from phsim.simulation.leaps import first_leap
 from phsim.simulation.native import DONE, FAILED, NativeSolver, Ode
 from phsim.simulation.sundials import SundialsSolver
 
@@ -44,7 +45,8 @@ class Trace(NamedTuple):
     """The rows that were reached, their tangents, and whether an alarm had rung by each.
 
     ``left_bounds`` tells that some step put a state below zero although its bound forbids that.
-    ``areas`` holds the running integral of each watched margin.
+    ``areas`` holds the running integral of each watched margin. ``leapt`` is the place of a state
+    whose leap over zero cut the rows short.
     """
 
     points: Array
@@ -53,6 +55,7 @@ class Trace(NamedTuple):
     failure: str | None
     left_bounds: bool = False
     areas: Array | None = None
+    leapt: int | None = None
 
 
 class Integrator:
@@ -154,10 +157,15 @@ class Integrator:
             kernel.algebraic.polish(points)
             repeated = np.repeat(points, count, axis=0)
             kernel.algebraic.complete(repeated, moved.reshape(-1, len(point)))
+        leapt = None
+        negative = reached and min(states[-1, 0].tolist()) < 0
+        if negative and (leap := first_leap(kernel, point, points, atol * scales)):
+            (reached, leapt), failure = leap, "a state leapt below zero"
+            points, moved, quad = points[:reached], moved[:reached], quad[:reached]
         if not quad.size:
-            return Trace(points, moved, np.zeros(reached), failure)
+            return Trace(points, moved, np.zeros(reached), failure, leapt=leapt)
         areas = quad[:, 2 + z.stop - z.start :]
-        return Trace(points, moved, quad[:, 0], failure, bool(quad[-1, 1]), areas)
+        return Trace(points, moved, quad[:, 0], failure, bool(quad[-1, 1]), areas, leapt)
 
 
 def _quadratures(kernel: Kernel, *, watching: bool) -> ca.SX:

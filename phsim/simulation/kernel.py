@@ -6,6 +6,7 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.matching import match
@@ -146,6 +147,16 @@ class Kernel:
         slopes = ca.densify(ca.jtimes(equations, u, ca.SX.sym("pace", u.numel())))
         bent = ca.which_depends(slopes, u, 1, False)
         return {key for key, flag in zip(dynamics.u_keys, bent, strict=True) if flag}
+
+    @cached_property
+    def self_limiting(self) -> NDArray[np.bool_]:
+        """Which states have a rate that may be nonlinear in the state itself."""
+        dynamics = self.dynamics
+        unknowns = ca.vertcat(dynamics.x, dynamics.z)
+        curved = np.array(ca.which_depends(self.ode, unknowns, 2, True), dtype=bool)
+        rows, columns = incidence(self.ode, dynamics.x)
+        own = np.isin(np.arange(len(curved)), rows[rows == columns])
+        return np.asarray((curved & own) | depends(self.ode, dynamics.z))
 
     @cached_property
     def margin_gradients(self) -> MatrixFormula:

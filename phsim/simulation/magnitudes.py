@@ -36,6 +36,7 @@ class Magnitudes:
         sizes = dynamics.reduce([volume for _, volume in volumes.values()])
         self._volumes = Formula(sizes, dynamics.vector)
         self._guessed = guessed_unknowns(dynamics)
+        self._last: tuple[bytes, Array] = (b"", np.zeros(0))
 
     def _largest_in_group(self, sizes: Array) -> Array:
         largest = np.zeros(len(sizes))
@@ -46,20 +47,26 @@ class Magnitudes:
         """Tell the real starts from zeros, and from the round-off that an earlier run left."""
         return np.asarray(sizes > 1e-14 * self._largest_in_group(sizes) + 1e-100)
 
-    def at_start(self, point: Array) -> Array:
-        """Return scales from the start; a species at zero takes after the others of its tank."""
-        sizes = np.abs(point[self._x])
+    def _of_states(self, sizes: Array, volumes: Array) -> Array:
+        """Return the states' scales; a species at zero takes after the others of its tank."""
         stated = self._is_stated(sizes)
         logs = np.log(np.where(stated, np.minimum(1.0, _HEADROOM * sizes), 1.0))
         if self._tanks and not stated.all():
             groups, count = self._groups, len(sizes)
             typical = np.bincount(groups, logs, count) / np.bincount(groups, stated, count).clip(1)
-            volumes = _HEADROOM * self._volumes(point)
-            room = np.log(np.where(volumes > 0, volumes, 1.0))
+            room = np.log(np.where(volumes > 0, _HEADROOM * volumes, 1.0))
             typical[self._tanks] = np.minimum(typical[self._tanks], room)
             logs = np.where(stated, logs, typical[groups])
+        return np.asarray(np.exp(logs))
+
+    def at_start(self, point: Array) -> Array:
+        """Return scales from the start."""
+        states, volumes = point[self._x], self._volumes(point)
+        key, known = states.tobytes() + volumes.tobytes(), self._last
+        if key != known[0]:  # runs of one model mostly start alike
+            known = self._last = key, self._of_states(np.abs(states), volumes)
         scales = np.ones(len(point))
-        scales[self._x] = np.exp(logs)
+        scales[self._x] = known[1]
         for place in self._guessed:  # it may fall by many decades, as a titration's H+ does
             scales[place] = 1e-4 * min(1.0, _HEADROOM * abs(point[place]) or 1.0)
         return scales

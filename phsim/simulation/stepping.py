@@ -26,6 +26,7 @@ from phsim.simulation.state import State
 _PROBES = np.arange(1, 33) / 32
 _MAX_FAILURES = 12
 _LOOSEST_Z = 1e4
+_FINEST_AFTER_LEAP = 1e-8
 _STEPS_NEAR_TROUBLE = 500
 # As a share of the run. A rest is given up if the solver cannot get through such a window.
 _SHORTEST_REST = 1 / 256
@@ -97,11 +98,13 @@ class Stepper:
             solver = integrator(kernel, watching=watching, live=self._live)
             trace = solver.run(state.point, state.tangents, times, self._accuracy, self.scales)
             z = state.dynamics.slices["z"]
-            if trace.failure is not None and (self.scales[z] < _LOOSEST_Z).any():
+            if trace.leapt is not None:
+                self._guard(trace.leapt, trace)
+            elif trace.failure is not None and (self.scales[z] < _LOOSEST_Z).any():
                 # A z near zero may have been asked for less than round-off. It is polished anyway.
                 self.scales[z] = np.maximum(1.0, 100 * self.scales[z])
                 return self._integrate(targets, watching=watching)
-            if trace.failure is not None:
+            elif trace.failure is not None:
                 if not self._accuracy.patient:
                     raise SolveError(
                         f"The solver failed after t = {state.time:g}.", time=state.time
@@ -111,6 +114,13 @@ class Stepper:
             return trace, len(times)
         tangents = np.repeat(state.tangents[None], len(times), axis=0)
         return Trace(points, tangents, np.zeros(len(times)), None), len(times)
+
+    def _guard(self, place: int, trace: Trace) -> None:
+        """Clear a state that leapt of its round-off below zero, and follow it more closely."""
+        for points in (self._state.point[None], trace.points):
+            points[:, place] = np.maximum(points[:, place], 0.0)
+        scale = self.scales[place]
+        self.scales[place] = min(scale, max(scale / 10, _FINEST_AFTER_LEAP))
 
     def _needs_no_solver(self) -> bool:
         state, kernel = self._state, self._state.kernel
@@ -182,7 +192,7 @@ class Stepper:
             good = len(trace.points) if suspect is None else suspect
             self._accept(trace, good)
             if suspect is None:
-                failures += width < 1e-4 * span
+                failures += trace.leapt is None and width < 1e-4 * span
                 width /= len(_PROBES)
                 if (
                     failures > _MAX_FAILURES

@@ -59,3 +59,15 @@ def test_a_window_in_a_ramp_is_not_stepped_over():
     ramp = ph.Schedule([0, 24], [0, 24], kind="linear")
     run = ph.simulate(m.compile(), [0, 24], values={"T": ramp})
     assert run["growth"][-1] == approx(0.1 * math.sqrt(math.pi), rel=1e-6)
+
+
+@pytest.mark.parametrize("times", [24, [0, 24]], ids=["fine", "coarse"])
+@pytest.mark.parametrize(
+    ("k_s", "order", "rtol"), [(1e-9, 1, 1e-8), (1e-12, 1, 1e-8), (1e-6, 1, 1e-3), (1e-9, 2, 1e-8)]
+)
+def test_a_substrate_stops_at_zero_however_sharp_its_law(k_s, order, rtol, times):
+    m = ph.System("depletion")
+    x, s = m.state("X", 0.1), m.state("S", 10.0)
+    m.equation(ph.der(x), 0.5 * x * s**order / (k_s**order + s**order))
+    m.equation(ph.der(s), -2 * ph.der(x))
+    assert ph.simulate(m.compile(), times, rtol=rtol).final["X"] == approx(5.1)
