@@ -13,6 +13,8 @@ from phsim.core.names import checked_name
 from phsim.core.symbols import Bounds, Expression, expression, is_constant_key, is_number, number
 
 NON_NEGATIVE: Bounds = (0.0, None)
+FRACTION: Bounds = (0.0, 1.0)
+_ROUND_OFF = 1e-8
 
 
 def check_positive(value: Any, what: str) -> None:
@@ -25,6 +27,27 @@ def positive(part: Component, name: str, value: Expression, *, unit: str | None 
     """Declare an argument of `part` that must be above zero."""
     check_positive(value, f"'{part.name}.{name}'")
     return part.argument(name, value, unit=unit, bounds=NON_NEGATIVE)
+
+
+def bounded(
+    part: Component, name: str, value: Expression, bounds: Bounds | None = NON_NEGATIVE
+) -> ca.SX:
+    """Declare an argument whose bounds are watched even if it is an expression.
+
+    One that varies only warns, since a controller may overstep them for a moment.
+    """
+    declared = part.argument(name, value, bounds=bounds)
+    if bounds is not None and not is_number(value):
+        low, high = bounds
+        assert low is not None
+        holds = ca.SX.binary(ca.OP_LE, low - _ROUND_OFF, declared)
+        fault = f"is below {low:g}"
+        if high is not None:
+            holds = ca.SX.binary(ca.OP_AND, holds, declared <= high + _ROUND_OFF)
+            fault = f"is not between {low:g} and {high:g}"
+        message = f"'{{name}}.{name}' {fault}, which has no physical meaning."
+        part.require(holds, message, warn=not is_constant(declared))
+    return declared
 
 
 def required(value: Any, what: str) -> Any:
@@ -51,7 +74,7 @@ def species_arguments(
 ) -> dict[str, ca.SX]:
     """Declare ``option.S`` for each species in `values`."""
     return {
-        name: part.argument(f"{option}.{name}", value, bounds=bounds)
+        name: bounded(part, f"{option}.{name}", value, bounds)
         for name, value in by_species(part, option, values).items()
     }
 
@@ -73,11 +96,16 @@ def is_constant(value: ca.SX) -> bool:
     return all(is_constant_key(symbol.name()) for symbol in ca.symvar(value))
 
 
+def check_constant(value: ca.SX, what: str) -> None:
+    """Refuse an expression that varies between events."""
+    if not is_constant(value):
+        raise ModelError(f"{what} must be a number or an expression of parameters.")
+
+
 def thermal_energy(rt: Expression, owner: str) -> ca.SX:
     """Return ``rt=`` as an expression, which must be positive and constant."""
     what = f"'{owner}.rt'"
     check_positive(rt, what)
     value = expression(rt, what)
-    if not is_constant(value):
-        raise ModelError(f"{what} must be a number or an expression of parameters.")
+    check_constant(value, what)
     return value

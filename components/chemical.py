@@ -2,7 +2,7 @@
 
 The effort is a chemical potential and the flow an amount per time. Mixtures are ideal and
 isothermal. ``rt`` is the gas constant times the temperature. It must be the same for elements
-that are joined, so a number stays a number; to vary it, give them all one parameter.
+that are joined, so a number stays a number; to vary it, give the species one parameter.
 """
 
 from __future__ import annotations
@@ -13,16 +13,20 @@ import casadi as ca
 
 from phsim.components.arguments import (
     NON_NEGATIVE,
+    bounded,
     by_species,
     positive,
     required,
     thermal_energy,
 )
+from phsim.components.junctions import ZeroJunction
+from phsim.components.medium import Chemical, common_rt, reached
 from phsim.core.arithmetic import ZERO, add, divide, multiply, negate, subtract, total
 from phsim.core.component import Component
 from phsim.core.maths import der
 from phsim.core.ports import Port
 from phsim.core.symbols import Expression, expression
+from phsim.core.wiring import Wiring
 
 
 def logarithm(value: ca.SX) -> ca.SX:
@@ -37,7 +41,7 @@ def mixing(amount: ca.SX, concentration: ca.SX) -> ca.SX:
     return subtract(ca.SX.binary(ca.OP_IF_ELSE_ZERO, present, term), amount)
 
 
-class Ce(Component):
+class Ce(Chemical):
     """One species in a fixed volume: the chemical C.
 
     ``der(n) = flow``, ``c = n / volume`` and ``effort = mu = potential + rt ln c``. It stores the
@@ -66,7 +70,7 @@ class Ce(Component):
     ) -> None:
         super().__init__(name)
         port = self.add_port("port", "chemical")
-        scale = thermal_energy(rt, name)
+        scale = self._stated_rt = thermal_energy(rt, name)
         standard = self.argument("potential", potential)
         size = positive(self, "volume", volume)
         c = self.variable("c", start=required(concentration, f"'{name}.c'"), bounds=NON_NEGATIVE)
@@ -89,8 +93,11 @@ class Ce(Component):
             entropy=None,
         )
 
+    def _concentration_at(self, port: Port) -> ca.SX:
+        return ca.SX(self["c"])
 
-class Clamp(Component):
+
+class Clamp(Chemical):
     """A species held at a concentration: an Se with ``effort = potential + rt ln concentration``.
 
     The reservoir behind it never runs out. ``flow`` is the amount that it delivers per time.
@@ -99,9 +106,11 @@ class Clamp(Component):
     ----------
     concentration
         A number, or an expression that modulates it.
-    potential, rt
-        The standard potential and RT, both energy per amount. To hold a species of a tank at
-        `concentration`, give the tank's own: ``tank.mu0.S``, and ``tank.rt`` if it has one.
+    potential
+        The standard potential, energy per amount. By default it is that of the tank's species or
+        the `Ce` that the clamp is connected to, which must start at `concentration`; else zero.
+    rt
+        Energy per amount. By default it is that of the species around it; else 1.
     """
 
     def __init__(
@@ -109,19 +118,31 @@ class Clamp(Component):
         name: str,
         concentration: Expression,
         *,
-        potential: Expression = 0.0,
-        rt: Expression = 1.0,
+        potential: Expression | None = None,
+        rt: Expression | None = None,
     ) -> None:
         super().__init__(name)
-        port = self.add_port("port", "chemical")
-        c = self.argument("concentration", concentration, bounds=NON_NEGATIVE)
-        dilution = multiply(thermal_energy(rt, name), logarithm(c))
-        self.equation(port.effort, add(self.argument("potential", potential), dilution))
-        self.output("flow", negate(port.flow))
+        self.output("flow", negate(self.add_port("port", "chemical").flow))
+        bounded(self, "concentration", concentration)
+        self._potential = None if potential is None else self.argument("potential", potential)
+        self._stated_rt = None if rt is None else thermal_energy(rt, name)
         self.supplies()
 
+    def assemble(self, inside: Component, wiring: Wiring) -> None:
+        """Hold the species that it is connected to, or else give the effort of one."""
+        c, rt = self["concentration"], common_rt(self, inside, wiring)
+        if self._potential is None:
+            for port in reached(self, wiring, lambda part: isinstance(part, ZeroJunction)):
+                owner = port.owner
+                held = owner._concentration_at(port) if isinstance(owner, Chemical) else None
+                if held is not None:
+                    inside.equation(held, c)  # which, unlike the potential, is finite at zero
+                    return
+        standard = ZERO if self._potential is None else self._potential
+        inside.equation(self["port"].effort, add(standard, multiply(rt, logarithm(c))))
 
-class Re(Component):
+
+class Re(Chemical):
     """A reaction as a two-port R, with the law of Marcelin and de Donder.
 
     ``rate = kappa (exp(e1/rt) - exp(e2/rt))`` flows into ``port1`` (the reactants) and out of
@@ -133,28 +154,34 @@ class Re(Component):
     kappa
         The one-way rate at zero potential, amount per time. It is not per volume.
     rt
-        Energy per amount.
+        Energy per amount. By default it is that of the species around it; else 1.
     """
 
-    def __init__(self, name: str, kappa: Expression, *, rt: Expression = 1.0) -> None:
+    def __init__(self, name: str, kappa: Expression, *, rt: Expression | None = None) -> None:
         super().__init__(name)
         one, two = self.add_port("port1", "chemical"), self.add_port("port2", "chemical")
-        scale = thermal_energy(rt, name)
-        constant = self.argument("kappa", kappa, bounds=NON_NEGATIVE)
+        self._stated_rt = None if rt is None else thermal_energy(rt, name)
+        self.argument("kappa", kappa, bounds=NON_NEGATIVE)
+        self.equation(two.flow, negate(self.output("rate", one.flow)))
+        self.output("affinity", subtract(one.effort, two.effort))
+        self.dissipates()
+
+    def assemble(self, inside: Component, wiring: Wiring) -> None:
+        """Write the law, with the RT of the species that it joins."""
+        one, two = self._ports
+        scale = common_rt(self, inside, wiring)
         forward, reverse = (
-            multiply(constant, ca.SX.unary(ca.OP_EXP, divide(port.effort, scale)))
+            multiply(self["kappa"], ca.SX.unary(ca.OP_EXP, divide(port.effort, scale)))
             for port in (one, two)
         )
-        self.equation(self.output("rate", one.flow), subtract(forward, reverse))
-        self.equation(two.flow, negate(one.flow))
-        self.dissipates()
-        self.annotate(
+        inside.equation(one.flow, subtract(forward, reverse))
+        inside.annotate(
             "reaction",
             stoichiometry=None,
             rate=one.flow,
             forward=forward,
             reverse=reverse,
-            affinity=self.output("affinity", subtract(one.effort, two.effort)),
+            affinity=self["affinity"],
             drive=None,
             dissipative=True,
             rt=scale,

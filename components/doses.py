@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import casadi as ca
 
-from phsim.components.arguments import NON_NEGATIVE, positive, species_arguments
+from phsim.components.arguments import FRACTION, NON_NEGATIVE, positive, species_arguments
 from phsim.components.streams import passing
 from phsim.components.tank import Tank, TankPart, properties_of, tank_at
 from phsim.core.arithmetic import ONE, add, multiply, negate
@@ -113,7 +113,7 @@ class Sample(_Portion):
 
     def __init__(self, name: str, *, retention: Mapping[str, Expression] | None = None) -> None:
         super().__init__(name)
-        self._retention = species_arguments(self, "retention", retention, bounds=(0.0, 1.0))
+        self._retention = species_arguments(self, "retention", retention, bounds=FRACTION)
 
     def assemble(self, inside: Component, wiring: Wiring) -> None:
         """Say what a sample does to the tank."""

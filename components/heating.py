@@ -6,7 +6,7 @@ import numbers
 
 import casadi as ca
 
-from phsim.components.arguments import NON_NEGATIVE, positive
+from phsim.components.arguments import NON_NEGATIVE, bounded, check_constant, positive
 from phsim.components.elements import Se
 from phsim.components.tank import TankPart, properties_of, tank_at
 from phsim.components.thermal import (
@@ -89,7 +89,7 @@ class Jacket(TankPart):
         inlet_temperature: Expression | None = None,
     ) -> None:
         super().__init__(name)
-        self._wall = self.add(Conduction("wall", self.argument("ua", ua, bounds=NON_NEGATIVE)))
+        self._wall = self.add(Conduction("wall", bounded(self, "ua", ua)))
         self.output("heat", self._wall["heat"])
         self.output("entropy_production", self._wall["entropy_production"])
         if all(option is None for option in (volume, heat_capacity, flow, inlet_temperature)):
@@ -103,7 +103,9 @@ class Jacket(TankPart):
             )
         specific = positive(self, "heat_capacity", heat_capacity)
         own = temperature_variable(self, temperature)
-        holdup = self.add(_Holdup("holdup", specific * positive(self, "volume", volume), own))
+        capacity = specific * positive(self, "volume", volume)
+        check_constant(capacity, f"The heat capacity of '{name}'")
+        holdup = self.add(_Holdup("holdup", capacity, own))
         self.connect(holdup, self._wall["port1"])
         if flow is not None and inlet_temperature is not None:
             rate = specific * _forward_flow(self, "flow", flow)
@@ -176,7 +178,7 @@ class HeatExchanger(Component):
         numbers_along = range(1, cells + 1)
         hot = self._side("hot", hot_inlet, hot_rate, hot_capacity, numbers_along)
         cold = self._side("cold", cold_inlet, cold_rate, cold_capacity, numbers_along[::-1])
-        conductance = self.argument("ua", ua, bounds=NON_NEGATIVE) / cells
+        conductance = bounded(self, "ua", ua) / cells
         walls = [self.add(Conduction(f"wall{k}", conductance)) for k in numbers_along]
         for k, wall in zip(numbers_along, walls, strict=True):
             self.connect(hot[k], wall["port1"])
@@ -191,6 +193,7 @@ class HeatExchanger(Component):
         upstream = start = positive(self, f"{side}_inlet", inlet, unit=self._unit)
         stream = _forward_flow(self, f"{side}_rate", rate)
         share = positive(self, f"{side}_capacity", capacity) / len(order)
+        check_constant(share, f"'{self.name}.{side}_capacity'")
         cells = {}
         for k in order:
             cell = cells[k] = self.add(

@@ -121,7 +121,10 @@ def _exp(x: Any) -> Any:
 
 def _matched(law: str, **lists: Sequence[Expression]) -> list[tuple[Expression, ...]]:
     """Return one tuple of arguments for each substrate."""
-    sizes = {len(items) if isinstance(items, list | tuple) else 0 for items in lists.values()}
+    sizes = {
+        len(items) if isinstance(items, list | tuple) or _is_array(items) else 0
+        for items in lists.values()
+    }
     if len(sizes) != 1 or 0 in sizes:
         raise ModelError(
             f"{', '.join(lists)} of kinetics.{law} must be lists with an entry for each substrate."

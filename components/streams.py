@@ -9,13 +9,20 @@ from collections.abc import Iterable, Mapping
 
 import casadi as ca
 
-from phsim.components.arguments import NON_NEGATIVE, check_known, positive, species_arguments
+from phsim.components.arguments import (
+    FRACTION,
+    NON_NEGATIVE,
+    bounded,
+    check_known,
+    positive,
+    species_arguments,
+)
 from phsim.components.chemical import distribute
 from phsim.components.elements import Sf
 from phsim.components.tank import Tank, properties_of, tank_at
 from phsim.core.arithmetic import ONE, ZERO, multiply, negate, subtract, total
 from phsim.core.component import Component
-from phsim.core.errors import ModelError
+from phsim.core.errors import ModelError, listing
 from phsim.core.maths import der, if_positive
 from phsim.core.names import checked_name
 from phsim.core.ports import Port
@@ -236,7 +243,7 @@ class Outflow(_Stream):
     ) -> None:
         super().__init__(name, flow, totals)
         self._bundle = self.add_bundle("port")
-        self._retention = species_arguments(self, "retention", retention, bounds=(0.0, 1.0))
+        self._retention = species_arguments(self, "retention", retention, bounds=FRACTION)
 
     def assemble(self, inside: Component, wiring: Wiring) -> None:
         """Join the stream to its tank."""
@@ -273,7 +280,7 @@ class Pump(_Stream):
     ) -> None:
         super().__init__(name, flow, totals, metered=False)
         self._inlet, self._outlet = self.add_bundle("inlet"), self.add_bundle("outlet")
-        self._retention = species_arguments(self, "retention", retention, bounds=(0.0, 1.0))
+        self._retention = species_arguments(self, "retention", retention, bounds=FRACTION)
         self._blocked = {
             key for key, value in (retention or {}).items() if is_number(value) and value == 1
         }
@@ -287,6 +294,8 @@ class Pump(_Stream):
             raise ModelError(
                 f"Both ends of '{wiring.path(self)}' are connected to '{wiring.path(source)}'."
             )
+        if self._overflows:
+            self._refuse_closed_cascade(source, destination, wiring)
         for key in [key for key in content if key not in destination._c]:
             del content[key]
             inside.require(
@@ -294,6 +303,19 @@ class Pump(_Stream):
                 f"'{{name}}' must retain all of '{key}', which '{wiring.path(destination)}' lacks.",
             )
         self._convey(inside, wiring, content, source=source, destination=destination)
+
+    def _refuse_closed_cascade(self, source: Tank, destination: Tank, wiring: Wiring) -> None:
+        spills: dict[int, tuple[Pump, Tank]] = wiring.shared("spills", dict)
+        pumps, tank = [self], destination
+        while id(tank) in spills:
+            pump, tank = spills[id(tank)]
+            pumps.append(pump)
+            if tank is source:
+                raise ModelError(
+                    f"The overflows {listing(sorted(map(wiring.path, pumps)))} form a loop, so "
+                    "nothing sets the flow around it. Give one of them flow=."
+                )
+        spills[id(source)] = self, destination
 
 
 class Evaporation(_Stream):
@@ -317,7 +339,7 @@ class Evaporation(_Stream):
         self._bundle = self.add_bundle("port")
         self._latent_heat = None
         if latent_heat is not None:
-            self._latent_heat = self.argument("latent_heat", latent_heat, bounds=NON_NEGATIVE)
+            self._latent_heat = bounded(self, "latent_heat", latent_heat)
 
     def assemble(self, inside: Component, wiring: Wiring) -> None:
         """Join the stream to its tank."""

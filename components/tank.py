@@ -10,6 +10,7 @@ import casadi as ca
 from phsim.components.arguments import (
     NON_NEGATIVE,
     by_species,
+    check_constant,
     check_known,
     check_positive,
     positive,
@@ -18,6 +19,7 @@ from phsim.components.arguments import (
     thermal_energy,
 )
 from phsim.components.chemical import logarithm, mixing
+from phsim.components.medium import Chemical
 from phsim.components.potentials import Equilibrium, Potentials, solve_potentials
 from phsim.components.thermodynamics import GAS_CONSTANT, Properties
 from phsim.components.units import TankUnits
@@ -26,13 +28,13 @@ from phsim.core.component import Component
 from phsim.core.errors import ModelError, listing
 from phsim.core.maths import der
 from phsim.core.ports import Bundle, Port
-from phsim.core.symbols import Expression, is_number
+from phsim.core.symbols import Bounds, Expression, is_number
 from phsim.core.wiring import Wiring
 
 BySpecies = Mapping[str, Expression]
 
 
-class Tank(Component):
+class Tank(Chemical):
     """A well-mixed volume of ideal dilute solution: one multiport C.
 
     Its states are the amounts ``n.S``, the ``volume`` and, if it has a temperature, the
@@ -116,6 +118,7 @@ class Tank(Component):
             raise ModelError(f"'{name}' has a temperature, which sets its RT. Leave out rt=.")
         else:
             self._declare_heat(temperature, self._declare_properties(thermal))
+        self._stated_rt = self._rt
 
     def _declare_contents(self, volume: Expression, starts: BySpecies) -> None:
         units, what = self._units, f"'{self.name}.volume'"
@@ -150,8 +153,8 @@ class Tank(Component):
             self.output(f"mu.{key}", port.effort)
             self._mu0[key] = self.variable(f"mu0.{key}")
 
-    def _property(self, option: str, values: Any, **more: Any) -> dict[str, ca.SX]:
-        declared = species_arguments(self, option, values, **more)
+    def _property(self, option: str, values: Any, bounds: Bounds | None = None) -> dict[str, ca.SX]:
+        declared = species_arguments(self, option, values, bounds=bounds)
         check_known(declared, self._c, f"{option}=", self.name)
         return declared
 
@@ -190,6 +193,8 @@ class Tank(Component):
                     "follows from the other, so give only one."
                 )
             self._given[key] = subtract(enthalpies.get(key, ZERO), multiply(reference, entropy))
+        for capacity in (solvent, *capacities.values()):
+            check_constant(capacity, f"The heat capacity of '{self.name}'")
         return Properties(solvent, capacities, enthalpies, reference, gas_constant)
 
     def _declare_heat(self, start: Expression, properties: Properties) -> None:
@@ -230,6 +235,9 @@ class Tank(Component):
         self.equation(der(energy), total(multiply(port.effort, port.flow) for port in self._ports))
         self.stores(energy)
         self._entropy = self.variable("entropy")
+
+    def _concentration_at(self, port: Port) -> ca.SX | None:
+        return next((self._c[key] for key, own in self._species_ports.items() if own is port), None)
 
     def _potentials(self, wiring: Wiring) -> Potentials:
         """Return the standard potentials at the reference temperature, solved once per compile."""

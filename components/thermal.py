@@ -4,7 +4,13 @@ from __future__ import annotations
 
 import casadi as ca
 
-from phsim.components.arguments import NON_NEGATIVE, check_positive, positive, required
+from phsim.components.arguments import (
+    NON_NEGATIVE,
+    check_constant,
+    check_positive,
+    positive,
+    required,
+)
 from phsim.core.arithmetic import divide, multiply, negate, subtract
 from phsim.core.component import Component
 from phsim.core.maths import der
@@ -55,6 +61,7 @@ class HeatCapacity(Component):
     ) -> None:
         super().__init__(name)
         size = positive(self, "capacity", capacity)
+        check_constant(size, f"The heat capacity of '{name}'")
         hold_heat(self, size, temperature_variable(self, temperature, unit))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from phsim.components.arguments import NON_NEGATIVE
+from phsim.components.arguments import bounded
 from phsim.components.elements import Sf
 from phsim.components.tank import TankPart, tank_at
 from phsim.core.arithmetic import multiply, subtract
@@ -41,8 +41,8 @@ class GasTransfer(TankPart):
     ) -> None:
         super().__init__(name)
         self._species = checked_name(species, f"the species of '{name}'")
-        self.argument("kla", kla, bounds=NON_NEGATIVE)
-        self.argument("saturation", saturation, bounds=NON_NEGATIVE)
+        bounded(self, "kla", kla)
+        bounded(self, "saturation", saturation)
         self.variable("rate")
         flow = self.variable("flow")
         if totals:

@@ -15,8 +15,9 @@ from typing import Any
 
 from phsim.core.errors import ModelError, suggestion
 from phsim.core.system import System
+from phsim.models import cultures, structures
 
-__all__ = ["Entry", "entry", "names"]
+__all__ = ["Entry", "cultures", "entry", "names", "structures"]
 
 _NAMES = (
     "adiabatic-batch",

@@ -9,8 +9,9 @@ from __future__ import annotations
 from phsim.components import GasTransfer, kinetics
 from phsim.core.errors import ModelError
 from phsim.core.maths import maximum
+from phsim.core.symbols import check_within, number
 from phsim.core.system import System
-from phsim.models.structures import Constants, Law, Vessel, general, type_one, type_two
+from phsim.models.structures import Constants, Law, Vessel, general, merged, type_one, type_two
 
 __all__ = [
     "bacillus_subtilis",
@@ -23,6 +24,8 @@ __all__ = [
 
 
 def _with_unit(unit: str, **constants: float) -> dict[str, tuple[float, str]]:
+    for name, value in constants.items():
+        check_within(number(value, f"'{name}'"), (0.0, None), f"'{name}'")
     return {name: (value, unit) for name, value in constants.items()}
 
 
@@ -123,6 +126,8 @@ def zymomonas_mobilis(
     last factor taken as one below `p_onset`.
     """
     own = _with_unit("g/L", k_sq=k_sq, k_i=k_i, p_onset=p_onset, p_max=p_max)
+    if not p_max > p_onset:
+        raise ModelError(f"p_max is {p_max:g}, but it must be above p_onset, {p_onset:g}.")
     return type_two(
         vessel,
         mu=mu,
@@ -133,7 +138,7 @@ def zymomonas_mobilis(
         ),
         y_sx=0.0,
         y_sp=y_sp,
-        constants={**(constants or {}), **own, "q_max": (q_max, "1/h"), "b": b},
+        constants=merged(constants, {**own, **_with_unit("1/h", q_max=q_max), "b": b}),
         name="zymomonas-mobilis",
     )
 
@@ -166,7 +171,8 @@ def lactic_acid(
         k_death=k_death,
         constants=_with_unit("1/h", mu_max=mu_max, q_max=q_max)
         | _with_unit("g/g", y_p=y_p, yield_x=yield_x, yield_p=yield_p)
-        | {"k_s": (k_s, "g/L"), "k_i": (k_i, "L/g")},
+        | _with_unit("g/L", k_s=k_s)
+        | _with_unit("L/g", k_i=k_i),
         name="lactic-acid",
     )
 
@@ -195,6 +201,7 @@ def kluyveromyces_lactis(
         sigma=lambda _, k: kinetics.pirt(k.mu, k.yield_x, k.m_s),
         constants=_with_unit("1/h", mu_max=mu_max, m_s=m_s, beta=beta)
         | _with_unit("g/g", yield_x=yield_x, y_p=y_p)
-        | {"k_s": (k_s, "g/L"), "t_lag": (t_lag, "h")},
+        | _with_unit("g/L", k_s=k_s)
+        | _with_unit("h", t_lag=t_lag),
         name="kluyveromyces-lactis",
     )

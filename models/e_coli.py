@@ -8,7 +8,7 @@ dosed, the feed is held constant, and the cells make the protein ``P``.
 
 from phsim.components import Dose, Evaporation, Feed, GasTransfer, Reaction, Sample, Tank
 from phsim.components.kinetics import inhibition, monod
-from phsim.core.maths import exp, minimum
+from phsim.core.maths import exp, minimum, where
 from phsim.core.symbols import time
 from phsim.core.system import System
 
@@ -83,10 +83,11 @@ def _add_recipe(m: System, tank: Tank) -> None:
 
     glucose, biomass = tank.c.S, tank.c.X
     demand = (mu_set / m["Y"] + m["m_s"]) * tank.n.X / s_in
+    induced = inducer.total > 0
     m.event(
         name="feed_start",
         when=glucose <= s_depleted,
-        assign={base: demand, since: time, exponent: mu_set},
+        assign={base: demand, since: time, exponent: where(induced, 0.0, mu_set)},
         once=True,
         at_start=True,
     )
@@ -95,5 +96,6 @@ def _add_recipe(m: System, tank: Tank) -> None:
         when=biomass >= x_induction,
         assign={inducer: inducer_volume, base: flow, exponent: 0.0},
         once=True,
+        at_start=True,
     )
     m.event(name="sampling", every=sample_period, assign={sample: sample_volume})

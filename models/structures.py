@@ -9,9 +9,10 @@ The ``y`` coefficients are grams consumed or made per gram formed: the inverse o
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import casadi as ca
 
@@ -69,6 +70,15 @@ def add_feed(m: System, tank: Tank, mode: Mode, *, flow: float, substrate: float
         m.connect(tank, m.add(Outflow("overflow")))
 
 
+def merged(constants: Constants | None, own: Constants) -> Constants:
+    """Return the user's constants with a builder's own, which must have other names."""
+    if not isinstance(constants, Mapping | None):
+        raise ModelError(f"constants= must be a dict such as {{'k_s': 0.1}}, not {constants!r}.")
+    if taken := [name for name in constants or () if name in own]:
+        raise ModelError(f"constants= has {listing(taken)}, which the culture uses. Rename yours.")
+    return {**(constants or {}), **own}
+
+
 class _Culture:
     """A system with its tank and feed, to which the structures add reactions."""
 
@@ -83,8 +93,11 @@ class _Culture:
         start = {"X": vessel.X, "S": vessel.S} | ({"P": vessel.P} if product else {})
         tank = self.tank = m.add(Tank("tank", vessel.volume, start, units="g/L"))
         add_feed(m, tank, vessel.mode, flow=vessel.F, substrate=vessel.S_in)
-        for key, constant in (constants or {}).items():
-            value, unit = constant if isinstance(constant, tuple) else (constant, None)
+        for key, constant in merged(constants, {}).items():
+            is_pair = isinstance(constant, tuple) and len(constant) == 2
+            value, unit = cast(
+                "tuple[float, str | None]", constant if is_pair else (constant, None)
+            )
             m.parameter(key, value, unit=unit)
         if vessel.product_filter:
             cleared = m.input("alpha", unit="L/h", bounds=(0, None))
@@ -95,8 +108,13 @@ class _Culture:
 
     def rate(self, name: str, law: Law) -> ca.SX:
         """Name a specific rate, and return the rate per volume."""
-        if not callable(law):
-            raise ModelError(f"{name}= must be a function of (c, k), not {law!r}.")
+        try:
+            inspect.signature(law).bind(None, None)
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"The law for '{name}' must be a function of (c, k), the concentrations and the "
+                "constants, such as lambda c, k: monod(c.S, k.mu_max, k.k_s)."
+            ) from None
         specific = self.system.output(name, law(self.tank.c, self.system), unit="1/h")
         return ca.SX(specific * self.tank.c.X)
 

@@ -53,7 +53,7 @@ def _net_laws(laws: Mapping[str, ca.SX], changes: Mapping[str, Changes]) -> dict
     species = list({key: None for counts in changes.values() for key in counts})
     names: list[str] = []
     basis = np.zeros((len(species), 0))
-    net = {}
+    net: dict[str, ca.SX] = {}
     for name, counts in changes.items():
         if all(count.is_constant() for count in counts.values()):
             direction = np.array([float(counts.get(key, 0.0)) for key in species])

@@ -57,7 +57,7 @@ class Compartment(Tank):
         )
         self._c, self._n, self._mu0, self._given = {}, {}, {}, {}
         self._species_bonds = self._species_ports = {}
-        self._properties, self._rt = None, ONE
+        self._properties, self._rt, self._stated_rt = None, ONE, ONE
         self._sources = sources
         self._held: dict[str, str] = {}
         self._has_rule = False

@@ -144,7 +144,7 @@ def exchanger():
 def plain_elements(make):
     """Single elements on the members of a tank's port."""
     m = system(make())
-    step = m.add(lib.Re("step", 0.5, rt=2500.0))
+    step = m.add(lib.Re("step", 0.5))
     m.connect(m.tank.port.species.A, step.port1)
     m.connect(step.port2, m.tank.port.species.B)
     m.connect(m.tank.port.volume, m.add(lib.Sf("solvent", 0.25)))

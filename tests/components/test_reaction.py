@@ -122,10 +122,38 @@ def test_a_chemical_bond_graph_is_mass_action_from_zero(rt, in_tank):
     assert ph.simulate(m.compile(), T)[product] == pytest.approx(expected, abs=1e-6)
 
 
-def test_a_clamp_holds_a_species_of_a_tank_whatever_its_standard_potential():
+def test_elements_take_the_rt_of_the_species_that_they_join():
+    m = ph.System("graph")
+    tank = m.add(Tank("tank", 1.0, {"A": 0.0}, rt=3.0))
+    step = m.add(Re("step", 1.0))
+    m.connect(m.add(Clamp("outside", 2.0)), step.port1)
+    m.connect(step.port2, tank.port.species.A)
+    run = ph.simulate(m.compile(), T, values={"tank.rt": 5.0})
+    assert run["tank.c.A"] == pytest.approx(2 - 2 * np.exp(-T), rel=1e-6)
+
+
+def test_joined_elements_whose_rt_differs_are_reported():
+    m = ph.System("graph")
+    step = m.add(Re("step", 1.0))
+    m.connect(m.add(Ce("a", 1.0, rt=2.0)), step.port1)
+    m.connect(step.port2, m.add(Ce("b", 1.0)))
+    with pytest.warns(ph.PhsimWarning, match="'a' and 'b' are joined, but their RT differs"):
+        ph.simulate(m.compile(), T)
+
+
+def test_a_clamp_at_zero_is_a_perfect_sink():
+    tank = Tank("tank", 2.0, {"A": 1.0, "B": 0.0})
+    m = system(tank, Reaction("r", "A = B", MassAction(2.0, 1.0)))
+    m.connect(tank.port.species.B, m.add(Clamp("sink", 0.0)))
+    assert ph.simulate(m.compile(), T)["sink.flow"] == pytest.approx(-4 * np.exp(-2 * T), rel=1e-5)
+
+
+@pytest.mark.parametrize("stated", [False, True])
+def test_a_clamp_holds_a_species_of_a_tank_whatever_its_standard_potential(stated):
     tank = Tank("tank", 2.0, {"A": 1.2, "B": 0.4})
     m = system(tank, Reaction("r", "A = B", MassAction(2.0, 1.0)))
-    m.connect(tank.port.species.B, m.add(Clamp("held", 0.4, potential=tank.mu0.B)))
+    clamp = Clamp("held", 0.4, potential=tank.mu0.B if stated else None)
+    m.connect(tank.port.species.B, m.add(clamp))
     run = ph.simulate(m.compile(), T)
     assert run["tank.c.B"] == pytest.approx(0.4)
     assert run["tank.c.A"] == pytest.approx(0.2 + np.exp(-2 * T), rel=1e-6)

@@ -133,3 +133,25 @@ def test_flows_that_cancel_but_for_round_off_are_no_reversal():
 def test_refusals(build, message):
     with pytest.raises(ph.ModelError, match=message):
         build()
+
+
+def test_an_expression_outside_its_range_is_reported():
+    m = ph.System("rig")
+    tank = m.add(Tank("tank", 2.0, {"A": 1.0}))
+    feed = Feed("feed", 1.0, {"A": m.input("A_in")})
+    m.connect(tank, m.add(feed), m.add(Outflow("out", retention={"A": m.parameter("kept", 0.9)})))
+    model = m.compile()
+    with pytest.raises(ph.ModelError, match=r"'out.retention.A' is not between 0 and 1.*kept = 90"):
+        ph.simulate(model, 1.0, values={"kept": 90})
+    with pytest.warns(ph.PhsimWarning, match="'feed.composition.A' is below 0"):
+        ph.simulate(model, 1.0, values={"A_in": "0.5 - time"})
+
+
+def test_a_loop_of_overflows_is_refused_by_name():
+    m = ph.System("rig")
+    a, b = (m.add(Tank(name, 1.0, {})) for name in "ab")
+    forth, back = m.add(Pump("forth", None)), m.add(Pump("back", None))
+    m.connect(a, forth.inlet, back.outlet)
+    m.connect(b, forth.outlet, back.inlet)
+    with pytest.raises(ph.ModelError, match="'back' and 'forth' form a loop"):
+        m.compile()

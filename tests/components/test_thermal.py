@@ -152,3 +152,9 @@ def test_other_refusals():
         Jacket("j", 1.0, 300.0, flow=1.0)
     with pytest.raises(ph.ModelError, match="both a potential and an entropy for 'A'"):
         water(potentials={"A": 1.0}, entropies={"A": 1.0})
+
+
+def test_a_heat_capacity_that_varies_is_refused():
+    for make in (lambda c: HeatCapacity("a", c, 300.0), lambda c: Tank("a", 1.0, {}, 300.0, c)):
+        with pytest.raises(ph.ModelError, match="heat capacity of 'a' must be a number or"):
+            make(4 + ph.time)

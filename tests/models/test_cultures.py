@@ -100,6 +100,12 @@ def test_the_e_coli_process_follows_its_recipe():
     assert run.final["tank.volume"] == pytest.approx(expected, rel=1e-8)
 
 
+def test_e_coli_induced_before_its_feed_starts_is_fed_at_a_constant_rate():
+    run = ph.simulate(compiled("e-coli"), [0, 12, 14], values={"X_induction": 0.05})
+    assert run.final["inducer.total"] == 0.01
+    assert run["F"][1] == run["F"][2] > 0
+
+
 def test_type_one_keeps_its_invariants_under_any_feed():
     model = type_one(FED, mu=monod, y_s=1.5, y_p=0.3).compile()
     run = ph.simulate(model, 6.0, values={"F": 1 + ph.sin(3 * ph.time)})
@@ -179,13 +185,23 @@ def test_builders_give_their_balances(name):
     assert [run[f"der({c})"][0] for c in concentrations("X", "S", "P")] == pytest.approx(expected)
 
 
+def zymomonas(**changes):
+    constants = dict.fromkeys(("q_max", "k_sq", "k_i", "p_onset", "b", "y_sp"), 1.0)
+    return cultures.zymomonas_mobilis(FED, mu=monod, p_max=8.0, **constants | changes)
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
         (lambda: type_one(Vessel(X=1, S=1, mode="fedbatch"), mu=monod, y_s=1), "mode= must be"),
         (lambda: type_one(Vessel(X=1, S=1, mode="batch", F=1), mu=monod, y_s=1), "has no feed"),
         (lambda: type_one(FED, mu=monod, y_s=1), "makes no product"),
-        (lambda: type_one(FED, mu=0.3, y_s=1, y_p=1), "mu= must be a function"),
+        (lambda: type_one(FED, mu=0.3, y_s=1, y_p=1), "'mu' must be a function"),
+        (lambda: type_one(FED, mu=lambda s: s, y_s=1, y_p=1), r"function of \(c, k\)"),
+        (lambda: type_one(FED, mu=monod, y_s=1, y_p=1, constants=["a"]), "must be a dict"),
+        (lambda: zymomonas(constants={"k_i": 5.0}), "'k_i', which the culture uses"),
+        (lambda: zymomonas(k_sq=-1.0), "'k_sq' is -1"),
+        (lambda: zymomonas(p_onset=9.0), "must be above p_onset"),
         (lambda: type_one({"X": 1}, mu=monod, y_s=1), "needs a Vessel"),
         (lambda: type_one(FED, mu=lambda c, k: k.mu_mx, y_s=1, y_p=1), "nothing named 'mu_mx'"),
     ],
