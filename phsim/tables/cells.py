@@ -15,6 +15,8 @@ from phsim.core.errors import DataError
 
 # Joins a column's cells into one string, which takes a tenth of the memory of a list of them.
 JOINER = "\x1f"
+# Precedes a formula that a workbook holds without its value, to tell it from text such as "=x".
+UNCOMPUTED = "(no value) "
 BARE_NUMBER = re.compile(r"-?\d{1,30}(?:[.,]\d{1,30})?(?:[eE][+-]?\d{1,3})?", re.ASCII)
 Row: TypeAlias = tuple[int, list[str]]
 

@@ -90,7 +90,8 @@ def _find_header(top: list[Row], source: Source, time: Sequence[str]) -> tuple[l
         while start and not is_data[start - 1] and index - start < 6:
             start -= 1
             apart = start and top[start][0] - top[start - 1][0] > 1
-            if apart and len(set(top[start][1]) - {""}) > 1 and not _is_units_row(top[start][1]):
+            cells = top[start][1]
+            if apart and len(set(cells) - {""}) > 1 and not _is_units_row(cells, top[start - 1][1]):
                 break  # a blank line parts the names from what is above them
         if any(names_time(above, index) for above in range(start, index)):
             found = _without_empty_data(top, start, index)
@@ -119,7 +120,7 @@ def _find_header(top: list[Row], source: Source, time: Sequence[str]) -> tuple[l
 
 def _has_time_unit(names: list[str], below: list[str]) -> bool:
     """Return whether a time heading has its unit under it, which makes that a row of units."""
-    return any(
+    return _filled(names) >= min(_filled(below), 2) and any(
         unit.strip("()[]").lower() in SECONDS and time_rank(name, None) > 1
         for name, unit in zip(names[:_PROBED], below, strict=False)
     )
@@ -163,7 +164,7 @@ def _headings(block: list[list[str]], widest: int) -> list[Heading]:
     names: list[list[str]] = []
     for cells in block:
         uppers = [row for row in names if 2 * _filled(row) >= _filled(cells)]
-        if any(_is_units_row(cells) or _has_time_unit(row, cells) for row in uppers):
+        if any(_is_units_row(cells, row) or _has_time_unit(row, cells) for row in uppers):
             units = cells
         else:
             names.append(cells)
@@ -199,12 +200,17 @@ def _padded(cells: list[str], width: int) -> list[str]:
     return (cells + [""] * width)[:width]
 
 
-def _is_units_row(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell and not _NAME_OR_UNIT.fullmatch(cell)]
-    named = [split_heading(cell) for cell in filled if unit_cell(cell) is None]
-    if any(time_rank(*heading) > 1 or is_date_name(heading[0]) for heading in named):
+def _is_units_row(cells: list[str], above: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    if _filled(above) < min(len(filled), 2) or 3 in (time_rank(*split_heading(c)) for c in filled):
         return False
-    return 0 < len(filled) >= 2 * len(named)
+    others = [cell for cell in filled if unit_cell(cell) is None]
+    if not any(_is_time_heading(cell, ()) for cell in above):
+        # The time must be named somewhere, so "Hours, OD" is then a row of names.
+        filled = [cell for cell in filled if not _NAME_OR_UNIT.fullmatch(cell)]
+        if any(_is_time_heading(cell, ()) for cell in others) and "/" not in "".join(filled):
+            return False
+    return 0 < len(filled) >= 2 * len(others)
 
 
 def _gather(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from phsim.tables.cells import JOINER, Column, shown
+from phsim.tables.cells import JOINER, UNCOMPUTED, Column, shown
 from phsim.tables.headings import looks_like_unit
 
 # Marks for "not measured", in lower case and without dots or spaces.
@@ -94,7 +94,7 @@ def is_numeric(column: Column) -> bool:
     filled = [cell for cell in column.sample() if not is_missing(cell)]
     if not filled:
         filled = [cell for cell in dict.fromkeys(column.cells()) if not is_missing(cell)][:50]
-    numbers = sum(read_number(cell) is not None or cell.startswith("=") for cell in filled)
+    numbers = sum(read_number(cell) is not None or cell.startswith(UNCOMPUTED) for cell in filled)
     return 2 * numbers >= len(filled)
 
 
@@ -160,9 +160,10 @@ class NumberReader:
         if number is None:
             if is_missing(cell):
                 return math.nan
-            if cell.startswith("=") and column.source.typed:
+            if cell.startswith(UNCOMPUTED):
+                formula = shown(cell.removeprefix(UNCOMPUTED))
                 advice = "Open the workbook in a spreadsheet program and save it again."
-                raise column.error(row, f"the formula {shown(cell)} has no stored value. {advice}")
+                raise column.error(row, f"the formula {formula} has no stored value. {advice}")
             raise column.error(
                 row, f"{shown(cell)} is not a number. Correct it, or leave the cell empty."
             )

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from phsim.core.errors import DataError, PhsimWarning, listing, suggestion
-from phsim.tables.cells import JOINER, Column, shown
+from phsim.tables.cells import JOINER, UNCOMPUTED, Column, shown
 from phsim.tables.headings import clean, is_date_name, is_run_name, split_heading, time_rank
 from phsim.tables.layout import find_column, is_value
 from phsim.tables.numbers import is_missing, is_numeric
@@ -27,7 +27,7 @@ def timed_rows(time: Column, columns: Sequence[Column]) -> NDArray[np.intp] | No
     untimed = [
         row
         for row, cell in enumerate(cells)
-        if not cell[:1].isdigit() and not is_value(cell) and cell[:1] != "="
+        if not cell[:1].isdigit() and not is_value(cell) and not cell.startswith(UNCOMPUTED)
     ]
     summaries = _summary_rows(columns[0])
     untimed = sorted({*untimed, *summaries})

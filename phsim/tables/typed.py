@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from phsim.core.errors import DataError, listing, suggestion
-from phsim.tables.cells import JOINER, Row, Rows, Source
+from phsim.tables.cells import JOINER, UNCOMPUTED, Row, Rows, Source
 from phsim.tables.layout import MAX_CELLS, MAX_HEADER_ROWS, is_value
 from phsim.tables.numbers import number_text
 from phsim.tables.stamps import duration_text
@@ -165,7 +165,7 @@ def _sheet_row(line: int, cells: Any, formulas: Any) -> Row:
     for cell, formula in itertools.zip_longest(cells, formulas):
         value = cell.value
         if value is None and cell.data_type == "n" and isinstance(formula, str):
-            value = formula
+            value = UNCOMPUTED + formula
         elif isinstance(value, int | float) and _PERCENT.match(cell.number_format or ""):
             value = number_text(float(f"{100 * value:.15g}")) + " %"
         elif isinstance(value, dt.datetime) and value.year == _DAY_ONE.year:

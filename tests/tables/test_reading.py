@@ -382,6 +382,13 @@ def test_written_names_stay_text_and_read_back(tmp_path):
     assert (tmp_path / "b.csv").read_text() == (tmp_path / "a.csv").read_text()
 
 
+def test_cells_that_look_like_formulas_stay_text(read, tmp_path):
+    for table in (read("t,n\n0,=1+1\n"), ph.read_table({"t": [0], "n": ["=1+1"]})):
+        table.to_csv(tmp_path / "a.csv")
+        assert (tmp_path / "a.csv").read_text() == "t,n\n0.0,'=1+1\n"
+        assert ph.read_table(tmp_path / "a.csv")["n"].tolist() == ["=1+1"]
+
+
 @given(st.lists(st.floats(allow_nan=False), min_size=1, max_size=5))
 def test_written_numbers_read_back_exactly(tmp_path_factory, values):
     path = tmp_path_factory.getbasetemp() / "numbers.csv"
@@ -455,6 +462,8 @@ def test_whole_numbers_under_a_title_are_two_columns(read):
         ("time,600,700\nmin,AU,AU", {"time": "min", "600": "AU", "700": "AU"}),
         ("t_h,F_mL_min,S mg/L", {"t_h": "h", "F_mL_min": "mL/min", "S mg/L": "mg/L"}),
         ("t_h,Feed mL,c/mM", {"t_h": "h", "Feed mL": "mL", "c/mM": "mM"}),
+        ("Time course\nHours,OD,pH", {"Hours": "hours", "OD": None, "pH": None}),
+        ("Time,X,Acidity\n\nhours,OD,pH", {"Time": "hours", "X": "OD", "Acidity": "pH"}),
         ("Run 5,B\nDay,OD,pH", {"Day": "day", "OD": None, "pH": None}),
         ("Run 5,B\nAge (h),V,S", {"Age": "h", "V": None, "S": None}),
         ("Time (days of culture),a,b", {"Time (days of culture)": "days", "a": None, "b": None}),
