@@ -83,6 +83,9 @@ class Document:
             )
         document = self._library.readSBMLFromString(markup.text)
         self._judge(document, markup.path, DataError)
+        if declared:
+            document.setLocationURI(f"file:{markup.path.resolve()}")
+            _check_replacements(document, markup.path)
         return document
 
     def validate(self) -> None:
@@ -102,7 +105,6 @@ class Document:
         options.addOption("flatten comp", True)
         options.addOption("performValidation", False)
         options.addOption("abortIfUnflattenable", "none")
-        self._document.setLocationURI(f"file:{self._path.resolve()}")
         status = self._document.convert(options)
         self._judge(self._document, self._path, ModelError)
         if status != self._library.LIBSBML_OPERATION_SUCCESS:
@@ -126,6 +128,22 @@ class Document:
         if harmless := [fault for fault in harmless if fault.isError()]:
             self.remarks.append(f"a fault that does not affect the equations{_describe(harmless)}")
         log.clearLog()
+
+
+def _check_replacements(document: Any, path: Path) -> None:
+    """Refuse to exchange a submodel for anything else, on which libSBML's flattening crashes."""
+    for item in document.getListOfAllElements():
+        tag = item.getElementName()
+        if tag == "replacedBy" or (tag == "replacedElement" and not item.isSetDeletion()):
+            own = item.getParentSBMLObject()
+            own = own if tag == "replacedBy" else own.getParentSBMLObject()
+            ends = own, item.getReferencedElement()
+            kinds = {end.getElementName() for end in ends if end is not None}
+            if "submodel" in kinds and len(kinds) > 1:
+                raise ModelError(
+                    f"In '{path}', line {item.getLine()}, a {' and a '.join(sorted(kinds))} "
+                    "replace one another. Refer to an element inside the submodel instead."
+                )
 
 
 def _is_harmless(fault: Any) -> bool:

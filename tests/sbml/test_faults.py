@@ -274,6 +274,19 @@ def test_submodels_must_be_declared_and_unambiguous(saved):
         ph.load(saved(composed("a").replace('comp:required="true"', "")))
 
 
+def test_a_submodel_is_not_exchanged_for_a_parameter(saved):
+    nested = '<comp:listOfSubmodels><comp:submodel comp:id="deep" comp:modelRef="b"/>'
+    definitions = f'<comp:modelDefinition id="a">{nested}</comp:listOfSubmodels>'
+    definitions += '</comp:modelDefinition><comp:modelDefinition id="b"/>'
+    parameter = (
+        '<listOfParameters><parameter id="k" value="1" constant="true">'
+        '<comp:listOfReplacedElements><comp:replacedElement comp:submodelRef="s0" '
+        'comp:idRef="deep"/></comp:listOfReplacedElements></parameter></listOfParameters></model>'
+    )
+    with pytest.raises(ph.ModelError, match="a parameter and a submodel replace one another"):
+        ph.load(saved(composed("a", definitions=definitions).replace("</model>", parameter)))
+
+
 def test_only_local_sources_are_read(saved):
     with pytest.raises(ph.DataError, match="only local files"):
         ph.load(saved(composed("outer", source="urn:example:model")))
