@@ -13,7 +13,6 @@ from phsim.components.arguments import (
     FRACTION,
     NON_NEGATIVE,
     bounded,
-    check_known,
     positive,
     species_arguments,
 )
@@ -147,7 +146,7 @@ class _Stream(Component):
     def _assemble_totals(
         self, inside: Component, tank: Tank, content: Mapping[str, ca.SX], wiring: Wiring
     ) -> None:
-        check_known(self._totals, tank._c, f"totals= of '{wiring.path(self)}'", wiring.path(tank))
+        tank._check_species(self._totals, f"totals= of '{wiring.path(self)}'", wiring)
         if "total" in self:
             inside.label_unit(self["total"], tank._units.volume)
         totals = self._totals
@@ -289,7 +288,8 @@ class Pump(_Stream):
         """Join the stream to both tanks."""
         source = tank_at(self._inlet, wiring, self._retention)
         content = passing(source, self._retention)
-        destination = tank_at(self._outlet, wiring, (k for k in content if k not in self._blocked))
+        destination = tank_at(self._outlet, wiring, [k for k in content if k not in self._blocked])
+        source._refuse_held(destination._c, f"'{wiring.path(self)}'")
         if destination is source:
             raise ModelError(
                 f"Both ends of '{wiring.path(self)}' are connected to '{wiring.path(source)}'."

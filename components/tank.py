@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import casadi as ca
@@ -239,6 +239,14 @@ class Tank(Chemical):
     def _concentration_at(self, port: Port) -> ca.SX | None:
         return next((self._c[key] for key, own in self._species_ports.items() if own is port), None)
 
+    def _refuse_held(self, species: Iterable[str], user: str) -> None:
+        """Refuse species that no flow may change; only a compartment from a file has any."""
+
+    def _check_species(self, species: Collection[str], user: str, wiring: Wiring) -> None:
+        """Refuse species that `user` cannot change here."""
+        self._refuse_held(species, user)
+        check_known(species, self._c, user, wiring.path(self))
+
     def _potentials(self, wiring: Wiring) -> Potentials:
         """Return the standard potentials at the reference temperature, solved once per compile."""
 
@@ -305,12 +313,12 @@ class Tank(Chemical):
         inside.annotate("tank", volume=self._volume, rt=self._rt, energy=energy, **facts)
 
 
-def tank_at(bundle: Bundle, wiring: Wiring, species: Iterable[str] = ()) -> Tank:
+def tank_at(bundle: Bundle, wiring: Wiring, species: Collection[str] = ()) -> Tank:
     """Return the tank that `bundle` is connected to, which must hold `species`."""
     tank, user = wiring.host(bundle).owner, f"'{wiring.path(bundle.owner)}'"
     if not isinstance(tank, Tank):
         raise ModelError(f"{user} is connected to '{wiring.path(tank)}', which is not a Tank.")
-    check_known(species, tank._c, user, wiring.path(tank))
+    tank._check_species(species, user, wiring)
     return tank
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import casadi as ca
 
@@ -109,8 +109,6 @@ class Compartment(Tank):
     def assemble(self, inside: Component, wiring: Wiring) -> None:
         """Check the parts that were connected, and write the potentials."""
         parts = [peer.owner for peer in wiring.peers(self._bundle)]
-        for part in parts:
-            self._check_species(part, wiring)
         if streams := [part for part in parts if isinstance(part, _MOVING_LIQUID)]:
             if self._has_rule:
                 raise ModelError(
@@ -120,11 +118,10 @@ class Compartment(Tank):
             inside.require(self._volume > 0, "'{name}' has run dry. Take less out or put more in.")
         super().assemble(inside, wiring)
 
-    def _check_species(self, part: Component, wiring: Wiring) -> None:
-        named = vars(part).get("_content") or vars(part).get("_species") or ()
-        for species in [named] if isinstance(named, str) else named:
-            if reason := self._held.get(species):
-                raise ModelError(f"'{wiring.path(part)}' would change '{species}', {reason}")
+    def _refuse_held(self, species: Iterable[str], user: str) -> None:
+        for name in species:
+            if reason := self._held.get(name):
+                raise ModelError(f"{user} would change '{name}', {reason}")
 
 
 class Reaction(Component):

@@ -89,6 +89,8 @@ def _chosen(
 ) -> list[Quantity]:
     """Return the quantities that an option names, none of which may have a rule."""
     known = {name: q for name, q in content.quantities.items() if q.kind in kinds}
+    if not isinstance(names, Iterable):
+        raise ModelError(f"{option}= must be a list of ids, not {names!r}.")
     chosen = []
     for given in [names] if isinstance(names, str) else names:
         name = str(given).strip("[]")

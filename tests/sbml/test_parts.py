@@ -99,3 +99,12 @@ def test_a_feed_is_optimised(saved):
     )
     # Feed at once until full: A = 8 - 2 exp(-t / 2) up to t = 1, and then it decays.
     assert best.objective == approx(10 - (8 - 2 * math.exp(-0.5)) * math.exp(-0.5), rel=1e-3)
+
+
+def test_a_pump_does_not_leave_a_boundary_species_behind(saved):
+    m = ph.load(saved(f.decay(Species=[f.species("A", 3, boundary=True), f.species("B", 0)])))
+    pump = m.add(Pump("pump", 0.5))
+    m.connect(m.cell, pump.inlet)
+    m.connect(pump.outlet, m.add(Tank("harvest", 1.0, {"A": 0.0, "B": 0.0})))
+    with pytest.raises(ph.ModelError, match=r"'pump' would change 'A'.*release=\['A'\]"):
+        m.compile()
