@@ -23,6 +23,7 @@ from phsim.analysis.stoichiometric import Stoichiometry
 from phsim.compiler.model import Model, require_model
 from phsim.core.arithmetic import total
 from phsim.core.errors import ModelError, listing
+from phsim.core.symbols import number
 from phsim.simulation.case import Case, bind
 from phsim.simulation.formula import Array
 
@@ -56,7 +57,7 @@ class PortHamiltonian:
         holding = {species.owner for species in annotated(model.flat, "species")}
         thermal = [p.component for p in stores if any(b.domain == "thermal" for b in p.ports)]
         others = thermal or [part.component for part in stores if part.path not in holding]
-        self.form = form or ("general" if others else "stoichiometric")
+        self.form = ("general" if others else "stoichiometric") if form is None else form
         if self.form not in FORMS:
             raise ModelError(f"form= must be {listing(FORMS, last='or')}, not {form!r}.")
         if self.form in ("stoichiometric", "reaction") and others:
@@ -75,7 +76,8 @@ class PortHamiltonian:
         return f"<{self.form.capitalize()} port-Hamiltonian form of '{self._model.name}'>"
 
     def _bind(self, values: Mapping[Any, Any] | None, time: float | None) -> Case:
-        return bind(self._model, values, getattr(values, "time", 0.0) if time is None else time)
+        moment = getattr(values, "time", 0.0) if time is None else number(time, "time")
+        return bind(self._model, values, moment)
 
     def at(self, values: Mapping[Any, Any] | None = None, *, time: float | None = None) -> Form:
         """Return the matrices at the start that `values` give, or at a result's point.

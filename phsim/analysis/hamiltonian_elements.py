@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from phsim.analysis.energy_roles import Element, elements
-from phsim.analysis.hamiltonian_relations import Mask
+from phsim.analysis.hamiltonian_relations import Mask, is_homogeneous
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.matching import match
 from phsim.compiler.tape import keys_in, substitute
@@ -42,7 +42,11 @@ class Local(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """An element at one point. ``point`` holds its efforts and then its flows."""
+    """An element at one point. ``point`` holds its efforts and then its flows.
+
+    ``linear`` says that its equations equal their derivatives times its variables. Unlike a test
+    of the point itself, that holds also where the efforts and flows are mere round-off.
+    """
 
     element: Element
     jacobian: Array
@@ -51,6 +55,7 @@ class Reading(NamedTuple):
     rates: Array
     kind: str | None
     facts: dict[str, float]
+    linear: bool
 
 
 class Elements:
@@ -86,6 +91,7 @@ class Elements:
         foreign = [key for key in keys_in(rows) if key not in self._places]
         symbols = ca.vertcat(own, dynamics.symbols.column(foreign))
         self._jacobian = MatrixFormula(ca.jacobian(rows, own), symbols)
+        self._residuals = Formula(rows, symbols)
         order = np.argsort(self._jacobian.rows, kind="stable")
         self._order, self._starts = order, self._jacobian.rows[order].searchsorted
         self._symbols = self._formula(symbols)
@@ -159,7 +165,7 @@ class Elements:
     def read(self, point: Array) -> list[Reading]:
         """Return every element at a point."""
         values, numbers = self._symbols(point), self._numbers(point).tolist()
-        nonzeros = self._jacobian.entries(values)
+        nonzeros, residuals = self._jacobian.entries(values), self._residuals(values)
         readings = []
         for local in self.items:
             taken, rows, columns = self._entries(local)
@@ -169,5 +175,6 @@ class Elements:
             own = values[local.columns[: count + len(local.states)]]
             facts = {name: numbers[place] for name, place in local.facts.items()}
             parts = (block[:-1], block[-1], own[:count], own[count:])
-            readings.append(Reading(local.element, *parts, local.kind, facts))
+            linear = is_homogeneous(block[:-1], values[local.columns], residuals[local.rows][:-1])
+            readings.append(Reading(local.element, *parts, local.kind, facts, linear))
         return readings

@@ -19,6 +19,7 @@ from phsim.analysis.hamiltonian_network import (
     is_process,
     refuse,
 )
+from phsim.analysis.probing import with_sizes
 from phsim.compiler.dynamics import Dynamics
 from phsim.core.arithmetic import negate
 from phsim.core.symbols import entries
@@ -136,7 +137,8 @@ class Form:
 def general_form(dynamics: Dynamics, point: Array, name: str) -> Form:
     """Return the form in the states of `dynamics`."""
     parts = dynamics.cached("elements", lambda: Elements(dynamics))
-    rate = dynamics.cached("state rates", lambda: Formula(dynamics.ode, dynamics.vector))(point)
+    rates = dynamics.cached("state rates", lambda: Formula(dynamics.ode, dynamics.vector))
+    rate, terms = (rows[0] for rows in with_sizes(rates, point[None], nudges=3))
     gradient = state_slopes(dynamics, parts.hamiltonian, point)[0]
     for what, values in (("rate of", rate), ("energy's derivative by", gradient)):
         if not np.isfinite(values).all():
@@ -155,7 +157,8 @@ def general_form(dynamics: Dynamics, point: Array, name: str) -> Form:
     noise = np.abs(drift) + np.abs(drift.T) + np.sqrt(np.abs(np.outer(*[damping.diagonal()] * 2)))
     exchange[np.abs(exchange) <= 1e-13 * noise] = 0.0
     names, u, gains = _inputs(dynamics, network, gains, rate)
-    _verify(dynamics, rate, np.hstack([exchange, -damping, gains]), [*gradient, *gradient, *u])
+    products = np.hstack([exchange * gradient, -damping * gradient, gains * u, -rate[:, None]])
+    _verify(dynamics, products, terms)
     bonds = responses[2 * len(efforts) :].reshape(len(irreversible), 4, len(rate))
     return Form(
         form=name,
@@ -207,10 +210,12 @@ def _inputs(
     return names, np.array(values), gains[:, : len(names)]
 
 
-def _verify(dynamics: Dynamics, rate: Array, matrix: Array, factors: list[float]) -> None:
-    sizes = np.abs(matrix) @ np.abs(factors) + np.abs(rate)
-    errors = np.abs(matrix @ factors - rate) - 1e-6 * sizes - 1e-11 * sizes.max(initial=0.0)
-    if not (errors <= 1e-13).all():
+def _verify(dynamics: Dynamics, products: Array, terms: Array) -> None:
+    """Check that each row sums to zero, but for the round-off of a rate with such `terms`."""
+    sizes = np.abs(products).sum(axis=1)
+    errors = np.abs(products.sum(axis=1)) - 1e-6 * sizes - 1e-11 * sizes.max(initial=0.0)
+    errors -= 1e-12 * np.nan_to_num(terms, posinf=0.0)
+    if not (errors <= 0).all():
         refuse(
             f"the bonds do not explain the rate of '{dynamics.x_names[errors.argmax()]}'. Some "
             "energy may depend on a state that is not its component's own, or an equation outside "

@@ -93,6 +93,12 @@ def _choices(reading: Reading) -> Iterator[Relation]:
     """Yield the relations that may stand for an element that stores nothing, the best first."""
     role, count = reading.element.role, len(reading.element.ports)
     if reading.kind == "reaction" and role == "dissipates" and "reverse" in reading.facts:
+        ways = (reading.facts["forward"], reading.facts["reverse"])
+        if min(ways) == 0 < max(ways):
+            refuse(
+                f"'{reading.element.component}' runs one way only, so its affinity is infinite. "
+                "Keep both rate constants positive, or declare it irreversible."
+            )
         signs = np.array([1.0, -1.0][:count])
         yield relations.explicit(conductance(reading.facts) * np.outer(signs, signs), signs != 0)
         return
@@ -106,12 +112,11 @@ def _choices(reading: Reading) -> Iterator[Relation]:
             natural.reverse()
         yield from (relations.explicit(np.zeros((count, count)), mask) for mask in natural)
         return
-    _check_power(reading)
     keeps_role = relations.is_passive if role == "dissipates" else relations.is_lossless
-    linear = tangent is not None and relations.passes_through(tangent, reading.point)
-    if tangent is not None and linear and keeps_role(tangent) and not is_process(reading):
+    if tangent is not None and reading.linear and keeps_role(tangent) and not is_process(reading):
         yield Relation(tangent)
     else:
+        _check_power(reading)
         yield from relations.secants(reading.point, tangent, lossy=role == "dissipates")
 
 

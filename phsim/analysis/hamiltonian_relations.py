@@ -45,9 +45,11 @@ def eliminate(jacobian: Array, count: int) -> Array | None:
     return rows if len(rows) == count else None
 
 
-def passes_through(rows: Array, point: Array) -> bool:
-    """Tell whether a relation holds at the point."""
-    return bool((np.abs(rows @ point) <= _EXACT * (np.abs(rows) @ np.abs(point))).all())
+def is_homogeneous(jacobian: Array, point: Array, residuals: Array) -> bool:
+    """Tell whether the tangent of some equations at a point passes through the origin."""
+    with np.errstate(invalid="ignore"):
+        terms = jacobian * point
+        return bool((np.abs(terms.sum(1) - residuals) <= _EXACT * np.abs(terms).sum(1)).all())
 
 
 def _gain(rows: Array) -> Array:

@@ -14,9 +14,11 @@ from phsim.components import (
     I,
     Jacket,
     R,
+    Reaction,
     Se,
     Sf,
     Tank,
+    kinetics,
 )
 from tests.analysis import energy_rigs as rigs
 from tests.analysis.energy_rigs import catalogue, series
@@ -287,3 +289,24 @@ def test_plain_equations_have_no_form():
     m.equation(ph.der(x := m.state("x", 1.0)), -x)
     with pytest.raises(ph.ModelError, match="has only equations"):
         ph.port_hamiltonian(m.compile())
+
+
+def isomers(volume):
+    m = ph.System("isomers")
+    tank = m.add(Tank("tank", volume, {"A": 1.0, "B": 1 + 3e-16, "C": 1.0}))
+    for name, scheme in (("turn", "A <-> B"), ("join", "A + B <-> C")):
+        m.connect(tank, m.add(Reaction(name, scheme, kinetics.MassAction(3.0, 3.0))))
+    return m.compile()
+
+
+@pytest.mark.parametrize("volume", [1e-18, 1e9])
+def test_units_decide_neither_for_nor_against_a_form(volume):
+    form = ph.port_hamiltonian(isomers(volume))
+    assert_allclose(form.at().conductances["turn"], 3 * volume)
+    with pytest.raises(ph.ModelError, match="'turn' runs one way only"):
+        form.at({"turn.reverse": 0.0})
+
+
+def test_round_off_in_a_graph_at_rest_breaks_no_role():
+    model = random_graph(114).build().compile()
+    assert_allclose(ph.port_hamiltonian(model).at(ph.steady_state(model)).rate, 0, atol=1e-12)
