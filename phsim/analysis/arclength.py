@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phsim.analysis.balance import Balance
-from phsim.analysis.roots import Entries, Equations, find_root
+from phsim.analysis.roots import Entries, Equations, find_root, rival_sizes
 from phsim.analysis.sparse import Spectrum
 from phsim.simulation.formula import Array
 from phsim.simulation.newton import factorize
@@ -26,24 +26,37 @@ class Node(NamedTuple):
         return int((self.spectrum.real > 1e-13 * np.abs(self.spectrum).max(initial=0.0)).sum())
 
 
+def _first_sizes(balance: Balance, start: Array, span: float) -> Array:
+    """Return the size of each state at the start of a curve whose parameter moves by `span`."""
+    guessed = balance.equations.sizes[:-1]
+    found = np.where(np.abs(start[:-1]) > 1e-14 * guessed, np.abs(start[:-1]), 0.0)
+    middle = float(np.median(found[found > 0])) if found.any() else np.inf
+    floor = np.minimum(min(0.02 * middle, 1.0), guessed)
+    shown = rival_sizes(balance.jacobian(start), np.r_[found, span], np.zeros(len(found)))[:-1]
+    inferred = np.where(shown > 0, 0.02 * shown, np.maximum(floor, 0.02 * guessed))
+    return np.where(found > 0, np.maximum(found, floor), inferred)
+
+
 class Curve:
     """The geometry of a balance with one free value.
 
-    Lengths are relative: to the range of the parameter, and to each state's largest value.
+    Lengths are relative: to each state's largest value, and to the range of the parameter, or to
+    a hundred times its value where that is less.
     """
 
     def __init__(self, balance: Balance, start: Array, limits: tuple[float, float]) -> None:
         self.balance, self.limits = balance, limits
-        sizes = np.abs(start[:-1])
-        floor = 0.02 * min(float(np.median(sizes[sizes > 0])) if sizes.any() else 50.0, 50.0)
-        floor = min(floor, float(np.median(balance.equations.sizes[:-1])))
-        self._weight = np.sqrt(max(1.0, len(sizes) / 4))
-        self.scale = np.r_[self._weight * np.maximum(sizes, floor), limits[1] - limits[0]]
+        span = limits[1] - limits[0]
+        self._spans = (float(np.clip(100 * abs(start[-1]) or span, 1e-7 * span, span)), span)
+        self._weight = np.sqrt(max(1.0, balance.size / 4))
+        sizes = _first_sizes(balance, start, self._spans[0])
+        self.scale = np.r_[self._weight * sizes, self._spans[0]]
         self._unbounded = np.full(len(start), np.inf)
 
-    def widen(self, point: Array) -> None:
-        """Let the scales follow states that have grown."""
+    def rescale(self, point: Array) -> None:
+        """Let the scales follow the parameter, and states that have grown."""
         self.scale[:-1] = np.maximum(self.scale[:-1], self._weight * np.abs(point[:-1]))
+        self.scale[-1] = np.clip(100 * abs(point[-1]), *self._spans)
 
     def length(self, vector: Array) -> float:
         """Return the relative length of a vector."""
@@ -115,11 +128,13 @@ class Curve:
         """Return the directions, one a row, in which the equations change least."""
         rows, columns, values = self.balance.jacobian(point)
         matrix = np.zeros((len(point) - 1, len(point)))
-        matrix[rows, columns] = np.nan_to_num(values) * self.scale[columns]
         # At a branch point a whole row may vanish, so rows are weighed as they are nearby.
-        nearby = self.balance.jacobian(point + 0.01 * self.scale).values * self.scale[columns]
-        sizes = np.bincount(
-            rows, np.abs(np.nan_to_num(nearby, posinf=0.0, neginf=0.0)), len(matrix)
+        nearby = self.balance.jacobian(point + 0.01 * self.scale).values
+        here, nearby = (
+            np.where(np.abs(slopes) < 1e150, slopes, 0.0) * self.scale[columns]
+            for slopes in (values, nearby)
         )
+        matrix[rows, columns] = here
+        sizes = np.bincount(rows, np.maximum(np.abs(here), np.abs(nearby)), len(matrix))
         matrix /= np.where(sizes > 0, sizes, 1.0)[:, None]
         return np.asarray(np.linalg.svd(matrix)[2][-count:] * self.scale)

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from phsim.analysis.coordinates import ControlSystem, control_system
-from phsim.analysis.frame import AT_REST, At, Quantities, whole
+from phsim.analysis.frame import AT_REST, At, Quantities
+from phsim.analysis.options import whole
 from phsim.analysis.probing import cleaned, typical
 from phsim.analysis.sparse import differentiate, eigenvalues, growth, written
 from phsim.compiler.model import Model
-from phsim.core.errors import ModelError, listing
+from phsim.core.errors import ModelError, SolveError, listing
 from phsim.simulation.formula import Array, Formula
 
 if TYPE_CHECKING:
@@ -154,8 +155,6 @@ def region_of_attraction(
     directions
         How many rays from the steady state to search before refining.
     """
-    from scipy.linalg import solve_continuous_lyapunov
-
     count = whole(directions, "directions", 8, 100_000)
     system = control_system(
         model, at=at, states=states, outputs=[] if function is None else [function]
@@ -176,9 +175,8 @@ def region_of_attraction(
                 "The steady state is not stable, so it has no region of attraction. Its "
                 f"eigenvalues are {written(eigenvalues(a))}."
             )
-        p = solve_continuous_lyapunov(a.T, -_weights(Q, size))
+        p, shape = _quadratic(a, _weights(Q, size))
         lyapunov = ca.bilin(ca.DM(p), system.x - centre, system.x - centre)
-        shape = np.linalg.inv(np.linalg.cholesky(p))
         shape /= np.linalg.norm(shape / typical(centre), 2)
     region = Region(system, centre, lyapunov, p)
     with np.errstate(all="ignore"):
@@ -189,6 +187,24 @@ def region_of_attraction(
             "shows no region of attraction."
         )
     return region
+
+
+def _quadratic(a: Array, q: Array) -> tuple[Array, Array]:
+    """Return P with ``A' P + P A = -Q``, and a map of the unit sphere to a level set of it."""
+    from scipy.linalg import matrix_balance, solve_continuous_lyapunov
+
+    with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers, and drops the result
+        balanced, (units, _) = matrix_balance(a, permute=False, separate=True)
+    both = np.outer(units, units)
+    p = solve_continuous_lyapunov(balanced.T, -q * both) / both
+    p = (p + p.T) / 2
+    try:
+        return p, np.linalg.inv(np.linalg.cholesky(p))
+    except np.linalg.LinAlgError:
+        raise SolveError(
+            "The Lyapunov equation is too ill-conditioned, as the states differ widely in size or "
+            "speed. Give Q= with one over the square of each state's size on its diagonal."
+        ) from None
 
 
 def _centre(system: ControlSystem) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -37,6 +37,9 @@ class Books:
             for name, account in accounts.items()
         }
         self.moved = float(sum(sizes[:-1].sum() for sizes in self._sizes.values()) / 2)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._accounts)
 
     def _active(self, columns: slice) -> list[str]:
         """Return the accounts that matter in some columns, the largest first."""

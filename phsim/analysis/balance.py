@@ -9,16 +9,16 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from phsim.analysis.conservation import accumulators, conserved
+from phsim.analysis.conservation import accumulators, conserved, meters, weights_vary
 from phsim.analysis.frame import At, natural_names
-from phsim.analysis.probing import typical
-from phsim.analysis.roots import Entries, Equations
+from phsim.analysis.probing import scattered, typical
+from phsim.analysis.roots import Entries, Equations, rival_sizes
 from phsim.analysis.sparse import Spectrum, differentiate, eigenvalues, pick, solve
 from phsim.analysis.unsampled import unsampled
 from phsim.compiler.elimination import Elimination
 from phsim.compiler.model import Model
 from phsim.compiler.tape import depends, keys_in
-from phsim.core.errors import ModelError
+from phsim.core.errors import ModelError, listing
 from phsim.core.symbols import TIME_KEY, number
 from phsim.simulation.case import Case, bind
 from phsim.simulation.formula import Array, Formula, MatrixFormula
@@ -30,7 +30,8 @@ def steady_case(model: Model, values: At, time: float | None, task: str) -> Case
     case = bind(unsampled(model, task), values, 0.0 if time is None else number(time, "time"))
     if time is None:
         dynamics = case.dynamics
-        acting = sorted(set(range(len(case.x))) - set(accumulators(dynamics)))
+        every = set(range(len(case.x)))
+        acting = sorted(every - set(accumulators(dynamics)) or every - meters(dynamics))
         moving = [
             f"'{n}' follows a schedule" for n, s in case.schedules.items() if np.ptp(s.values)
         ]
@@ -111,13 +112,43 @@ class Balance:
         bounds = [by_key[key].bounds if key in by_key else (None, None) for key in keys]
         lower = np.array([-np.inf if low is None else low for low, _ in bounds])
         upper = np.array([np.inf if high is None else high for _, high in bounds])
+        self.equations = Equations(self.residual, self.jacobian, lower, upper, self._sizes())
+
+    def _sizes(self) -> Array:
+        """Return the typical size of each unknown.
+
+        One that starts at zero borrows from the other starts, unless the equations show that to be
+        far off, as a litre is for nanomoles.
+        """
         sizes = np.concatenate([typical(part) for part in np.split(self.start, [self.size])])
-        self.equations = Equations(self.residual, self.jacobian, lower, upper, sizes)
+        empty = np.flatnonzero(self.start[: self.size] == 0)
+        shown = rival_sizes(self.jacobian(self.start), self.start, self.residual(self.start))[empty]
+        if shown.any():
+            shown[shown == 0] = np.median(shown[shown > 0])
+            sizes[empty] = np.clip(sizes[empty], 1e-3 * shown, 1e3 * shown)
+        return sizes
+
+    def around(self, guess: Array, count: int, spreads: Sequence[float]) -> Array:
+        """Return seeded guesses around one, a row each, as `scattered` spreads them."""
+        places = [*self.moving, *range(len(self.states), len(guess))]
+        signed = [k for k in places if self.equations.lower[k] < 0]
+        centre = guess.copy()
+        centre[places] = np.where(guess == 0, self.equations.sizes, guess)[places]
+        return scattered(centre, places, count, spreads=spreads, signed=signed)
 
     def _totals(self) -> tuple[ca.SX, list[int]]:
         """Return how far conserved quantities are from their start, and a state for each."""
         dynamics, case = self.dynamics, self.case
         found = conserved(dynamics, case.point, self.varied, self.ignored).quantities
+        if self.varied and weights_vary(
+            dynamics, case.point, self.varied, self.ignored, found.numel()
+        ):
+            names = listing(list(map(dynamics.flat.name_of, self.varied)), last="or")
+            raise ModelError(
+                f"'{dynamics.flat.name}' conserves a sum of states whose weights depend on "
+                f"{names}, which therefore cannot be varied along with the steady state. Call "
+                "ph.steady_state for each of its values."
+            )
         count, loops = len(self.states), len(case.z)
         both = ca.vertcat(dynamics.alg, found)
         slopes = differentiate(both, pick(self.unknowns, range(self.size)))
@@ -240,11 +271,6 @@ class Balance:
         for k in np.flatnonzero(~(np.abs(rates(vector)) <= 1e-7 * terms + 1e-14)):
             return f"'{names[k]}' keeps changing."
         return None
-
-    def is_ignored(self, quantity: object) -> bool:
-        """Tell whether a name or expression holds an accumulator."""
-        present = keys_in(self.dynamics.reduce(self.case.model.resolve(quantity)))
-        return not {self.dynamics.x_keys[k] for k in self.ignored}.isdisjoint(present)
 
     def name(self, unknown: int) -> str:
         """Return the natural name of one of the states."""

@@ -58,7 +58,8 @@ def changes(curve: Curve, first: Node, second: Node) -> list[Change]:
         rank += 2 if critical.imag else 1
     if turned and not any(change.kind == "branch" for change in found):
         # The curve turns and no eigenvalue crosses: it passes through the middle of a pitchfork.
-        _, node, _ = _locate(curve, first, second, lambda node: float(node.tangent[-1]), 1e-4)
+        width = min(1e-4, 0.03 * curve.length(second.point - first.point))
+        _, node, _ = _locate(curve, first, second, lambda node: float(node.tangent[-1]), width)
         least = [np.abs(n.spectrum).min(initial=np.inf) for n in (node, first, second)]
         if least[0] < 0.01 * max(least[1:]):
             found.append(Change("branch", node, 0.0))

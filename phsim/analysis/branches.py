@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +12,14 @@ import numpy as np
 from phsim.analysis.arclength import Curve, Node
 from phsim.analysis.balance import Balance, steady_case
 from phsim.analysis.bifurcations import Change
-from phsim.analysis.frame import At, listed, natural_names, read_range
+from phsim.analysis.frame import At, listed, natural_names
+from phsim.analysis.options import read_range
 from phsim.analysis.searching import Search
 from phsim.analysis.sparse import growth
 from phsim.analysis.steady import SteadyState, completed, find_steady, no_steady_state
 from phsim.analysis.tracing import Path, Tracer
 from phsim.compiler.model import Model
+from phsim.compiler.tape import keys_in
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
 from phsim.core.files import FilePath
 from phsim.core.symbols import check_within, number
@@ -85,7 +87,8 @@ class Branch:
         self._own = [(place, _special(balance, change)) for place, change in path.found]
         self.special = [point for _, point in self._own]
         self.crossing: list[Branch] = []
-        self._balance, self._path = balance, path
+        self._balance, self._path, self._varied = balance, path, bool(balance.varied)
+        self._ignored = {self._dynamics.x_names[k] for k in balance.ignored}
         self._vectors = np.array([balance.vector(node.point) for node in path.nodes])
         natural = natural_names(self._dynamics)
         self._names = [natural[k] for k in balance.states]
@@ -98,11 +101,23 @@ class Branch:
     def __len__(self) -> int:
         return len(self.values)
 
+    def __iter__(self) -> Iterator[SteadyState]:
+        return iter(self.points)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"points": self.points, "_balance": None, "_path": None}
+
     def __getitem__(self, quantity: object) -> Array:
-        if self._balance.varied and self._model.label(quantity) == self.name:
+        if isinstance(quantity, int | np.integer | slice):
+            raise ModelError("branch[...] takes a name or expression. Use branch.points[k].")
+        if self._varied and self._model.label(quantity) == self.name:
             return self.values.copy()
         vectors = self._vectors
-        if self._balance.is_ignored(quantity):
+        present = keys_in(self._dynamics.reduce(self._model.resolve(quantity)))
+        if not self._ignored.isdisjoint(map(self._dynamics.flat.name_of, present)):
             vectors = np.array([point._vector for point in self.points])
         return evaluate(self._dynamics, quantity, vectors)
 
@@ -110,7 +125,7 @@ class Branch:
         return heading(self._model.label(quantity), self._model.unit(quantity))
 
     def _axis(self) -> str:
-        return ("" if self._balance.varied else "start of ") + self._heading(self.name)
+        return ("" if self._varied else "start of ") + self._heading(self.name)
 
     def _drawn(self, quantity: object) -> tuple[Array, Array, Any]:
         """Return the curve with its special points, and whether each segment is stable."""
@@ -205,14 +220,14 @@ def continuation(
     failure = None
     for value in dict.fromkeys([now, *(low + s * (high - low) for s in (0.05, 0.5, 0.95, 0, 1))]):
         moved = steady_case(model, merged(values, {variable.name: value}), time, "continuation")
-        balance = Balance(moved, [key])
-        if not balance.moving:
-            raise ModelError(f"'{model.name}' has no state that settles, so nothing to follow.")
         finder = Search(Balance(moved))
         if (root := find_steady(finder)) is None:
             failure = failure or no_steady_state(finder)
-        elif finder.is_isolated(root):
-            start = np.append(root, value)
+            continue
+        balance, start = Balance(moved, [key]), np.append(root, value)
+        if not balance.moving:
+            raise ModelError(f"'{model.name}' has no state that settles, so nothing to follow.")
+        if Search(balance).is_isolated(start):
             return _branches(Tracer(Curve(balance, start, (low, high)), step), start, switch)
     raise failure or SolveError(
         f"The steady states of '{model.name}' are not isolated, as in a batch, so they form no "
@@ -230,6 +245,7 @@ def _branches(tracer: Tracer, start: Array, switch: bool) -> Branch:
 
     def meetings(change: Change) -> list[Change]:
         others = (other for known in paths for _, other in known.found if other.kind == change.kind)
+        curve.rescale(change.node.point)
         return [o for o in others if curve.length(o.node.point - change.node.point) < _SAME]
 
     for known in paths if switch else ():
@@ -259,6 +275,7 @@ def _branches(tracer: Tracer, start: Array, switch: bool) -> Branch:
 def _crossing(tracer: Tracer, change: Change) -> list[Path]:
     """Return the other curve through a branch point, if any of it lies within bounds."""
     curve, centre = tracer.curve, change.node
+    curve.rescale(centre.point)
     plane = curve.null_directions(centre.point, 2)
     along = [curve.cosine(direction, centre.tangent) for direction in plane]
     across = along[1] * plane[0] - along[0] * plane[1]

@@ -104,7 +104,12 @@ def conserved(
 
     formula = Formula(rates, dynamics.vector)
     values, sizes = _finite_samples(formula, sample(96))
-    still = (np.abs(values) <= 0.1 * NEGLIGIBLE * sizes).all(axis=0) & bool(len(values))
+    passed = (np.abs(values) <= 0.1 * NEGLIGIBLE * sizes).sum(axis=0)
+    if ((passed > 0.8 * len(values)) & (passed < len(values))).any():
+        # A few nudges can all leave the same round-off, which then passes for a rate.
+        values, sizes = _finite_samples(formula, sample(96), nudges=40)
+        passed = (np.abs(values) <= 0.1 * NEGLIGIBLE * sizes).sum(axis=0)
+    still = passed == max(len(values), 1)
     weights = [{keys[k]: 1.0} for k in np.flatnonzero(still) if k < len(keys)]
     rows = np.flatnonzero(~still).tolist()
 
@@ -138,6 +143,23 @@ def conserved(
     weights.sort(key=len)
     sums = (total(multiply(w, dynamics.symbols[key]) for key, w in row.items()) for row in weights)
     return Conserved(dynamics.reduce(column(sums)), weights)
+
+
+def weights_vary(
+    dynamics: Dynamics, point: Array, varied: Sequence[str], without: Collection[int], fixed: int
+) -> bool:
+    """Tell whether more is conserved than `fixed` quantities, with weights that follow `varied`.
+
+    So it is with the sum of two concentrations, each weighted by a volume that is varied.
+    """
+    weights: list[dict[str, float]] = []
+    for moved in scattered(point, [dynamics.position[key] for key in varied], 2, spreads=(0.3,)):
+        if len(found := conserved(dynamics, moved, (), without).weights) <= fixed:
+            return False
+        weights += found
+    numbers = {key: k for k, key in enumerate({key: 0 for row in weights for key in row})}
+    repeated = relations([{numbers[key]: w for key, w in row.items()} for row in weights])
+    return 2 * len(repeated) < len(weights)
 
 
 def _written_relations(
@@ -174,8 +196,8 @@ def _without_constraints(
     ]
 
 
-def _finite_samples(formula: Formula, points: Array) -> tuple[Array, Array]:
-    values, sizes = with_sizes(formula, points, nudges=3)
+def _finite_samples(formula: Formula, points: Array, nudges: int = 3) -> tuple[Array, Array]:
+    values, sizes = with_sizes(formula, points, nudges)
     usable = (sizes < 1e150).all(axis=1)
     return values[usable], sizes[usable]
 

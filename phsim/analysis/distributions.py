@@ -9,7 +9,8 @@ import casadi as ca
 import numpy as np
 
 from phsim.analysis.coordinates import ControlSystem, control_system
-from phsim.analysis.frame import At, Quantities, listed, read_range
+from phsim.analysis.frame import At, Quantities, listed
+from phsim.analysis.options import read_range
 from phsim.analysis.probing import cleaned, nudged, pivots
 from phsim.analysis.realization import hidden_modes
 from phsim.analysis.sparse import differentiate

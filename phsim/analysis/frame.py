@@ -17,7 +17,6 @@ from phsim.compiler.elimination import Elimination
 from phsim.compiler.model import Model
 from phsim.compiler.tape import Tape, depends, keys_in
 from phsim.core.errors import ModelError, SolveError, listing
-from phsim.core.symbols import checked_bounds
 from phsim.simulation.case import Case, bind
 from phsim.simulation.formula import Array, Formula, MatrixFormula
 from phsim.simulation.point import Point
@@ -160,7 +159,7 @@ class Frame:
                 "point, so the model has no derivatives there."
             )
         if len(own) < len(given):
-            raise self._singular(labels, own)
+            raise self._singular(labels, chosen, own)
         self.constants = pick(constants, kept)
         self.given, self.names, self.coordinates = given, labels, chosen
         if states is None and conserve:
@@ -191,14 +190,18 @@ class Frame:
             for start, group in zip(starts, groups, strict=False)
         ]
 
-    def _singular(self, labels: list[str], independent: list[int]) -> ModelError:
+    def _singular(self, labels: list[str], chosen: ca.SX, independent: list[int]) -> ModelError:
         first = min(set(range(len(labels))) - set(independent))
-        rivals = f" once {listing(labels[:first])} are fixed" if first > 1 else ""
-        rivals = f" once '{labels[0]}' is fixed" if first == 1 else rivals
+        reason = "cannot vary smoothly"
+        if not ca.depends_on(chosen[first], self.unknowns):
+            reason = "does not vary with any state"
+        elif first:
+            reason += f" once {listing(labels[:first])} {'are' if first > 1 else 'is'} fixed"
+        others = [name for name in natural_names(self.dynamics) if name not in labels]
+        offer = f", or choose among {listing(others, last='or')}" if others else ""
         return ModelError(
-            f"The choice of coordinates is singular at this point: '{labels[first]}' cannot vary "
-            f"smoothly{rivals}. Leave it out, or choose among "
-            f"{listing(natural_names(self.dynamics), last='or')}."
+            f"The choice of coordinates is singular at this point: '{labels[first]}' {reason}. "
+            f"Leave it out{offer}."
         )
 
     def rates(self) -> ca.SX:
@@ -290,33 +293,3 @@ def require_finite(matrix: Array, rows: Sequence[str], columns: Sequence[str]) -
             "Look for a logarithm, a root or a quotient at zero, and move the point off it.",
             variable=columns[j],
         )
-
-
-def read_range(limits: Any, name: str) -> tuple[float, float]:
-    """Return a finite range that is not empty."""
-    low, high = checked_bounds(limits, f"'{name}'")
-    if low is None or high is None or low == high:
-        raise ModelError(f"The range of '{name}' must be two different numbers, not {limits!r}.")
-    return low, high
-
-
-def read_ranges(ranges: Any, option: str) -> dict[Any, Any]:
-    """Return a mapping from names or expressions to ranges as a dict."""
-    if not isinstance(ranges, Mapping):
-        raise ModelError(f"{option} must map names to (low, high), not {repr(ranges)[:60]}.")
-    return dict(ranges)
-
-
-def read_limits(model: Model, ranges: Mapping[Any, Any]) -> tuple[Array, Array]:
-    """Return the lower and the upper ends of some ranges; an open end is infinite."""
-    bounds = [checked_bounds(r, f"'{model.label(name)}'") for name, r in ranges.items()]
-    low = np.array([-np.inf if side is None else side for side, _ in bounds])
-    high = np.array([np.inf if side is None else side for _, side in bounds])
-    return low, high
-
-
-def whole(value: Any, option: str, least: int, most: int) -> int:
-    """Return a whole number within its limits."""
-    if not isinstance(value, int | np.integer) or not least <= value <= most:
-        raise ModelError(f"{option} must be a whole number from {least} to {most}, not {value!r}.")
-    return int(value)

@@ -9,7 +9,8 @@ import casadi as ca
 import numpy as np
 
 from phsim.analysis.coordinates import ControlSystem, control_system
-from phsim.analysis.frame import At, Quantities, case_at, natural_names, whole
+from phsim.analysis.frame import At, Quantities, case_at, natural_names
+from phsim.analysis.options import whole
 from phsim.analysis.probing import cleaned, scattered, typical, vanishing
 from phsim.analysis.sparse import differentiate
 from phsim.analysis.symbolic import Symbolic

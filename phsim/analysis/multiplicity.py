@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from phsim.analysis.balance import Balance, steady_case
-from phsim.analysis.frame import At, read_limits, read_ranges, reduced, whole
-from phsim.analysis.probing import scattered, typical
+from phsim.analysis.frame import At, reduced
+from phsim.analysis.options import read_limits, read_ranges, whole
+from phsim.analysis.probing import typical
 from phsim.analysis.searching import Search
 from phsim.analysis.sparse import differentiate, pick
 from phsim.analysis.steady import SteadyState, completed, find_steady
@@ -116,10 +117,8 @@ def _guesses(
 ) -> Iterator[Array]:
     """Yield unknowns at which the measured quantities are spread over their ranges."""
     start, sizes = balance.start, balance.equations.sizes
-    places = [*balance.moving, *range(len(balance.states), len(start))]
-    signed = [k for k in places if balance.equations.lower[k] < 0]
     spreads = (0.0, 0.0, 1.0, 3.0) if measure.size else (0.3, 1.0, 3.0, 6.0)
-    bases = scattered(start, places, count, spreads=spreads, signed=signed)
+    bases = balance.around(start, count, spreads)
     if not measure.size:
         yield from bases
         return

@@ -10,7 +10,8 @@ import casadi as ca
 import numpy as np
 
 from phsim.analysis.balance import Balance, steady_case
-from phsim.analysis.frame import At, read_limits, read_range, read_ranges, reduced, whole
+from phsim.analysis.frame import At, reduced
+from phsim.analysis.options import read_limits, read_range, read_ranges, whole
 from phsim.analysis.searching import Search
 from phsim.analysis.settling import trajectory
 from phsim.analysis.sparse import pick

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from phsim.analysis.audit_ledger import require_run
 from phsim.analysis.balance import Balance, steady_case
 from phsim.analysis.coordinates import ControlSystem
-from phsim.analysis.frame import At, Frame, read_range, read_ranges
+from phsim.analysis.frame import At, Frame
 from phsim.analysis.multiplicity import within_ranges
-from phsim.analysis.sparse import verdict
+from phsim.analysis.options import read_range, read_ranges
+from phsim.analysis.sparse import differentiate, eigenvalues, verdict
 from phsim.analysis.steady import SteadyState
 from phsim.compiler.model import Model
 from phsim.core.errors import ModelError, SolveError
@@ -79,18 +81,26 @@ class PhasePortrait:
         """Draw streamlines, nullclines and steady states, and the paths of `runs`."""
         from phsim.plotting.planes import Plane, plot_plane
 
+        runs = tuple(require_run(run, "A phase portrait") for run in runs)
         model, given = self._system.model, self._system._frame.given
-        marks = [(point[given[0]], point[given[1]], _kind(point)) for point in self.steady_states]
+        places = [(point[given[0]], point[given[1]]) for point in self.steady_states]
+        marks = [(*place, self._kind(place)) for place in places]
         paths = [np.column_stack([run[name] for name in self.states]) for run in runs]
         labels = [heading(name, model.unit(name)) for name in self.states]
         plane = Plane(self.x, self.y, self.rates, self.states, labels)
         return plot_plane(plane, marks, paths, model.name)
 
+    def _kind(self, place: tuple[float, float]) -> str:
+        """Classify a steady state within the plane; other states may add eigenvalues."""
+        system = self._system
+        at = dict(zip(self.states, place, strict=True))
+        slopes = system.evaluate(differentiate(system.f, system.x), at)
+        if not np.isfinite(slopes).all():
+            return "marginal"
+        spectrum = eigenvalues(slopes)
+        kind = verdict(spectrum)
+        return "saddle" if kind == "unstable" and spectrum.real.min() < 0 else kind
+
     def __repr__(self) -> str:
         opening = f"Phase portrait in '{self.states[0]}' and '{self.states[1]}'"
         return "\n".join([opening, *(f"  {point!r}" for point in self.steady_states)])
-
-
-def _kind(point: SteadyState) -> str:
-    kind = verdict(point.eigenvalues)
-    return "saddle" if kind == "unstable" and point.eigenvalues.real.min() < 0 else kind

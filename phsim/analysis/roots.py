@@ -32,6 +32,24 @@ class Equations(NamedTuple):
     sizes: Array
 
 
+def rival_sizes(jacobian: Entries, known: Array, residual: Array) -> Array:
+    """Return the sizes of unknowns, with a size that does not depend on units for those at zero.
+
+    It is the least at which the unknown would rival the other terms of some equation. It stays zero
+    where no equation tells.
+    """
+    rows, columns, _ = jacobian
+    sizes, slopes = np.abs(known), np.nan_to_num(np.abs(jacobian.values), posinf=0.0)
+    offsets = np.nan_to_num(np.abs(residual), posinf=0.0)[rows]
+    for _ in range(3):
+        terms = np.bincount(rows, slopes * sizes[columns])[rows] + offsets
+        telling = (sizes[columns] == 0) & (terms > 0) & (slopes > 0)
+        least = np.full(len(sizes), np.inf)
+        np.minimum.at(least, columns[telling], terms[telling] / slopes[telling])
+        sizes = np.where(np.isfinite(least), least, sizes)
+    return sizes
+
+
 def find_root(equations: Equations, guess: Array, iterations: int = 80) -> Array | None:
     """Return a root within the bounds, or None.
 

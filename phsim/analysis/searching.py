@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from phsim.analysis.balance import Balance
-from phsim.analysis.probing import scattered
 from phsim.analysis.roots import Entries, Equations, find_root
 from phsim.analysis.settling import trajectory
 from phsim.analysis.sparse import growth
@@ -156,11 +155,8 @@ class Search:
 
     def scatter(self, guess: Array) -> Iterator[Array]:
         """Yield the isolated roots reached from seeded guesses ever further from `guess`."""
-        balance = self.balance
-        places = [*balance.moving, *range(len(balance.states), len(guess))]
-        signed = [k for k in places if balance.equations.lower[k] < 0]
         count = 60 if len(guess) <= 100 else 6
-        for start in scattered(guess, places, count, spreads=(0.1, 0.7, 2.5, 5.0), signed=signed):
+        for start in self.balance.around(guess, count, (0.1, 0.7, 2.5, 5.0)):
             # Far out, a rate may underflow to zero without a root being there.
             if (root := self.newton(start)) is not None and self.is_isolated(root):
                 yield root

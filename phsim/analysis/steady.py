@@ -116,6 +116,11 @@ def steady_state(
         raise ModelError(f"search must be 'auto', 'nearest' or 'settle', not {search!r}.")
     if not isinstance(fix, Mapping | None):
         raise ModelError(f"fix must map names or expressions to values, not {fix!r}.")
+    if isinstance(free, Mapping):
+        raise ModelError(
+            "free takes a list of names. Give their first guesses in values=; they keep to their "
+            "declared bounds."
+        )
     targets = dict(fix or {})
     keys = list(dict.fromkeys(case.keys_of(listed(() if free is None else free, "free"))))
     if len(keys) != len(targets):

@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from phsim.analysis.energy_roles import state_slopes
+from phsim.analysis.frame import listed
 from phsim.analysis.moieties import dependencies, left_kernel, readable
 from phsim.analysis.reaction_network import Network
 from phsim.compiler.model import Model, require_model
@@ -162,8 +163,7 @@ class Stoichiometry:
         This is the change of coordinates of Bastin and Dochain (1990). It takes one key species
         for each independent reaction.
         """
-        named = [key_species] if isinstance(key_species, str) else key_species
-        keys = [self._network.find(name) for name in named]
+        keys = [self._network.find(name) for name in listed(key_species, "The key species")]
         order = [*keys, *(k for k in range(len(self.species)) if k not in keys)]
         independent, kernel = dependencies(self._reacted[order])
         if independent != list(range(len(keys))):

@@ -18,6 +18,10 @@ _KINK = 1e-5
 _RUNAWAY = 1e8
 # The relative distance within which a point counts as on a bound.
 _ON = 1e-7
+# Folds and branch points are passed in steps this short, in case another curve lies close by.
+_CAREFUL = 3e-4
+# A curve that meets the same special point this often is periodic.
+_REPEATS = 7
 
 
 class Path(NamedTuple):
@@ -57,14 +61,12 @@ class Tracer:
         home = start.point if origin is None else origin
         while len(path.nodes) < MAX_POINTS:
             last = path.nodes[-1]
+            curve.rescale(last.point)
             direction = last.tangent / curve.length(last.tangent)
-            if (
-                self.excess(last.point)[-1] >= 0
-                and self.excess(last.point + _ON * direction)[-1] > 0
-            ):
+            if self._leaves_range(last.point, direction):
                 return path
             node = self._step(last, direction, step)
-            if node is None:
+            if node is None or self._may_have_jumped(last, node, step):
                 step /= 2
                 if step < _SHORTEST:
                     return path._replace(trouble=self._trouble(last, direction))
@@ -81,10 +83,43 @@ class Tracer:
             path.nodes.append(node._replace(point=np.clip(node.point, self.lower, self.upper)))
             if closing or (np.abs(node.point) > self._runaway).any():
                 return path._replace(closed=closing)
-            curve.widen(node.point)
+            if any(self._repeats(change, path) for change in found):
+                return path._replace(trouble="it repeats itself, as it does along an angle")
             if curve.cosine(direction, node.tangent) > 1 - (1 - _STRAIGHT) / 4:
                 step = min(1.6 * step, self.longest)
         return path._replace(trouble=f"it took more than {MAX_POINTS} points")
+
+    def _leaves_range(self, point: Array, direction: Array) -> bool:
+        """Tell whether the curve is at an end of the range, or creeps to it, and heads out."""
+        outwards = point[-1] - np.mean(self.curve.limits)
+        return bool(self.excess(point)[-1] > -1e-13 and outwards * direction[-1] > 0)
+
+    def _may_have_jumped(self, last: Node, node: Node, step: float) -> bool:
+        """Tell whether a step may have landed on another curve.
+
+        That happens where two nearly cross, as growth and washout do with a trace of biomass in
+        the feed.
+        """
+        turned = last.tangent[-1] * node.tangent[-1] < -1e-18 * self.curve.scale[-1] ** 2
+        if step > _CAREFUL and (turned or (last.unstable - node.unstable) % 2):
+            return True
+        return self._skips_zero(last.point, node.point)
+
+    def _skips_zero(self, first: Array, second: Array) -> bool:
+        """Tell whether an unknown changes its sign although it cannot be zero on the way."""
+        curve, chord = self.curve, second - first
+        moves = np.where(first * second < 0, np.abs(chord) / curve.scale, 0.0)[:-1]
+        place = int(np.argmax(moves))
+        if moves[place] < 1e-12:
+            return False
+        guess = first - first[place] / chord[place] * chord
+        point = curve.pinned(guess, place, 0.0)
+        return point is None or curve.length(point - guess) > curve.length(chord)
+
+    def _repeats(self, change: Change, path: Path) -> bool:
+        own, reach = change.node, 1e-6 * self.curve.scale[-1]
+        others = (other.node for _, other in path.found if other.kind == change.kind)
+        return sum(abs(other.point[-1] - own.point[-1]) < reach for other in others) >= _REPEATS
 
     def _step(self, last: Node, direction: Array, step: float) -> Node | None:
         curve = self.curve

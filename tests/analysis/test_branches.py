@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -135,3 +137,66 @@ def test_a_phase_portrait():
     assert {"saddle", "stable", "run"} <= {text.get_text() for text in figure.legends[0].texts}
     with pytest.raises(ph.ModelError, match="also depends on 'tank.temperature'"):
         phase_portrait(catalogue("van-der-vusse"), {"tank.c.A": (0, 2), "tank.c.B": (0, 2)})
+
+
+def test_a_portrait_judges_a_steady_state_within_its_plane():
+    model = ode({"x": "x - y", "y": "x + y", "z": "x - z"})
+    figure = phase_portrait(model, {"x": (-1, 1), "y": (-1, 1)}).plot()
+    assert "unstable" in {text.get_text() for text in figure.legends[0].texts}
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_a_trace_in_the_feed_rounds_off_washout(bounds):
+    rates = {"x": "(s / (1 + s) - D) * x + 1e-9", "s": "D * (3 - s) - x * s / (1 + s)"}
+    branch = ph.continuation(ode(rates, {"D": 0.3}, bounds=bounds, x=1, s=0.1), "D", (0.3, 1))
+    assert not branch.special
+    assert branch.stable.all()
+    assert (branch.values[-1], branch["x"][-1]) == approx((1, 1e-9 / (1 - 0.75)), rel=1e-6, abs=0)
+
+
+def test_an_imperfect_pitchfork_has_no_branch_point():
+    model = ode({"x": "r * (x - 1) - (x - 1)^3 + 1e-6"}, {"r": 1.0}, x=2.0)
+    branch = ph.continuation(model, "r", (-1, 1))
+    assert not branch.special
+    assert (branch.values[0], branch["x"][0]) == approx((-1, 1 + 1e-6), rel=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e12])
+def test_folds_from_an_empty_start_in_any_unit(unit):
+    model = ode({"x": "r * k + 3 * x^2 / k - 2 * x - x^3 / k^2"}, {"r": 0.0, "k": unit})
+    fold = 2 / 27**0.5
+    assert special(ph.continuation(model, "r", (-1, 1))) == [
+        ("fold", approx(fold)),
+        ("fold", approx(-fold)),
+    ]
+
+
+def test_growth_is_found_from_washout_in_large_units():
+    rates = {"x": "(s / (1e15 + s) - D) * x", "s": "D * (3e15 - s) - x * s / (1e15 + s)"}
+    branch = ph.continuation(ode(rates, {"D": 1.0}, bounds=(0, None), s=3e15), "D", (0.5, 1))
+    assert branch.crossing[0]["x"].max() == approx(2e15)
+
+
+def test_a_hopf_point_near_the_end_of_a_wide_range():
+    branch = ph.continuation(brusselator(), "b", (0, 1e8), step=0.2)
+    assert special(branch) == [("hopf", approx(1 + branch["a"][0] ** 2))]
+
+
+def test_a_curve_along_an_angle_ends():
+    model = ode({"x": "r - sin(x)"}, {"r": 0.0})
+    with pytest.warns(ph.PhsimWarning, match="repeats itself"):
+        branch = ph.continuation(model, "r", (-1.1, 1.1), step=0.2)
+    assert [abs(point.value) for point in branch.special] == approx([1] * len(branch.special))
+
+
+def test_a_curve_that_reaches_absolute_zero_ends_with_a_warning():
+    with pytest.warns(ph.PhsimWarning, match="stops early"):
+        branch = ph.continuation(catalogue("van-der-vusse"), "D", (0, 200), step=0.2)
+    assert branch.values.min() == approx(451.51 / (0.9342 * 3.01 * 403.15), rel=1e-3)
+
+
+def test_a_branch_iterates_and_pickles():
+    branch = ph.continuation(ode({"x": "2 * r - x", "total": "x"}, {"r": 0.0}), "r", (0, 1))
+    copy = pickle.loads(pickle.dumps(branch))
+    assert [point["x"] for point in copy] == approx(2 * branch.values)
+    assert copy["x + total"] == approx(2 * branch.values)

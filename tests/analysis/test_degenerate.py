@@ -135,3 +135,46 @@ def test_a_varied_start_is_told_from_where_it_comes_to_rest(tmp_path):
 def test_an_unknown_row_is_named():
     with pytest.raises(ph.ModelError, match="no row 'x'"):
         symbolic_jacobian(catalogue("haldane-fermenter"), [X], [S])["x"]
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e15])
+def test_all_steady_states_from_an_empty_start_in_any_unit(unit):
+    def rates(x, y):
+        return [-unit * (x / unit - 1) * (x / unit - 2) * (x / unit - 3), x - y]
+
+    found = ph.steady_states(
+        equations({"x": 0, "y": 0}, rates), within={"x": (0, 4 * unit)}, starts=12
+    )
+    assert [point["y"] / unit for point in found] == approx([1, 2, 3])
+
+
+def test_a_titration_keeps_to_its_positive_root():
+    m = ph.System("titration")
+    acid, base, h = m.state("acid", 0.01), m.state("base", 0.0), m.variable("h", 1e-3)
+    m.equation(ph.der(acid), 0.01 - 2.5 * acid)
+    m.equation(ph.der(base), 0.015 - 2.5 * base)
+    m.equation(base + h, 1e-14 / h + acid * 1.8e-5 / (1.8e-5 + h))
+    assert ph.steady_state(m.compile())["h"] * 0.002 / 1e-14 == approx(1, rel=1e-5)
+
+
+def test_an_insulated_tank_keeps_its_energy_whatever_the_round_off():
+    model = catalogue("adiabatic-batch")
+    for a, b in np.random.default_rng(0).uniform(50, 200, (20, 2)):
+        values = {"tank.heat_capacities.A": a, "tank.heat_capacities.B": b}
+        assert len(ph.linearize(model, at=values, warn=False).states) == 1
+
+
+def test_a_weight_of_a_conserved_sum_cannot_be_varied():
+    model = equations({"a": 1, "b": 0}, lambda a, b, v: [(b - a) / v, a - b], v=1.0)
+    with pytest.raises(ph.ModelError, match="weights depend on 'v'"):
+        ph.continuation(model, "v", (1, 3))
+
+
+def test_a_driven_integrator_does_not_rest_where_its_rate_passes_zero():
+    with pytest.raises(ph.ModelError, match="depend on time"):
+        ph.steady_state(equations({"x": 0}, lambda x: [ph.time]))
+
+
+def test_ranges_for_free_values_are_not_ignored():
+    with pytest.raises(ph.ModelError, match="list of names"):
+        ph.steady_state(catalogue("haldane-fermenter"), fix={S: 0.1}, free={"F": (0, 1)})

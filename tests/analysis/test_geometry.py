@@ -221,3 +221,12 @@ def test_regions_with_closed_forms():
         region_of_attraction(ball, at={"x": 1.0})
     with pytest.raises(ph.ModelError, match="positive definite 3 by 3"):
         region_of_attraction(ball, Q=[1, -1, 1])
+
+
+def test_a_lyapunov_matrix_for_states_in_very_different_units():
+    a = np.array([[-1.0, -1e-9], [3e9, -2.0]])
+    model = ode({"x": "-x - 1e-9 * y", "y": "3e9 * x - 2 * y"})
+    q = np.diag([1e18, 1.0])
+    p = region_of_attraction(model, Q=q, directions=8).P
+    units = np.outer([1e9, 1.0], [1e9, 1.0])
+    assert (a.T @ p + p @ a) / units == approx(-np.eye(2), abs=1e-12)

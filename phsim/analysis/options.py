@@ -1,0 +1,43 @@
+"""Reads and checks the ranges and counts that analyses take."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from phsim.compiler.model import Model
+from phsim.core.errors import ModelError
+from phsim.core.symbols import checked_bounds
+from phsim.simulation.formula import Array
+
+
+def read_range(limits: Any, name: str) -> tuple[float, float]:
+    """Return a finite range that is not empty."""
+    low, high = checked_bounds(limits, f"'{name}'")
+    if low is None or high is None or low == high:
+        raise ModelError(f"The range of '{name}' must be two different numbers, not {limits!r}.")
+    return low, high
+
+
+def read_ranges(ranges: Any, option: str) -> dict[Any, Any]:
+    """Return a mapping from names or expressions to ranges as a dict."""
+    if not isinstance(ranges, Mapping):
+        raise ModelError(f"{option} must map names to (low, high), not {repr(ranges)[:60]}.")
+    return dict(ranges)
+
+
+def read_limits(model: Model, ranges: Mapping[Any, Any]) -> tuple[Array, Array]:
+    """Return the lower and the upper ends of some ranges; an open end is infinite."""
+    bounds = [checked_bounds(r, f"'{model.label(name)}'") for name, r in ranges.items()]
+    low = np.array([-np.inf if side is None else side for side, _ in bounds])
+    high = np.array([np.inf if side is None else side for _, side in bounds])
+    return low, high
+
+
+def whole(value: Any, option: str, least: int, most: int) -> int:
+    """Return a whole number within its limits."""
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise ModelError(f"{option} must be a whole number from {least} to {most}, not {value!r}.")
+    return int(value)
