@@ -15,7 +15,7 @@ from phsim.compiler.tape import keys_in, substitute
 from phsim.compiler.zeros import safe_at_zero
 from phsim.core.arithmetic import ZERO, negate
 from phsim.core.errors import ModelError
-from phsim.core.symbols import TIME_KEY, column, entries, label_of, split_key, time
+from phsim.core.symbols import TIME_KEY, column, dense, entries, label_of, split_key, time
 
 if TYPE_CHECKING:
     from phsim.compiler.reduction import Reduction
@@ -149,7 +149,7 @@ class Dynamics:
 
     def expand(self, expressions: ca.SX | Sequence[ca.SX]) -> ca.SX:
         """Rewrite in terms of ``vector``, without the guards that make zero safe."""
-        vector = ca.densify(expressions) if isinstance(expressions, ca.SX) else column(expressions)
+        vector = dense(expressions) if isinstance(expressions, ca.SX) else column(expressions)
         return substitute(vector, self.definition)
 
     def definition(self, key: str) -> ca.SX:
@@ -174,7 +174,7 @@ class Dynamics:
             drift = ca.jtimes(self.alg, self.vector, known)
             known = ca.SX(known)
             known[self.slices["z"]] = -ca.solve(ca.jacobian(self.alg, self.z), drift)
-        return ca.densify(ca.jtimes(reduced, self.vector, known))
+        return dense(ca.jtimes(reduced, self.vector, known))
 
     @cached_property
     def known_rates(self) -> ca.SX:

@@ -8,7 +8,7 @@ import casadi as ca
 
 from phsim.compiler.cancellation import CancellationError
 from phsim.compiler.tape import depends
-from phsim.core.symbols import column, entries
+from phsim.core.symbols import column, dense, entries
 
 
 def isolate(
@@ -24,10 +24,10 @@ def isolate(
         residual = column(residuals[row] for row, _ in group)
         unknowns = column(symbols[unknown] for _, unknown in group)
         ones = ca.SX.ones(len(group))
-        slope = test = ca.densify(ca.jtimes(residual, unknowns, ones))
+        slope = test = dense(ca.jtimes(residual, unknowns, ones))
         if smoothed is not residuals:
             test = ca.jtimes(column(smoothed[row] for row, _ in group), unknowns, ones)
-        nonlinear = depends(ca.densify(test), unknowns)
+        nonlinear = depends(dense(test), unknowns)
         values = entries(-ca.substitute(residual, unknowns, 0 * ones) / slope)
         for (_, unknown), bent, factor, value in zip(
             group, nonlinear, entries(slope), values, strict=True

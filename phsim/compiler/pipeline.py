@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import gc
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -26,6 +24,7 @@ from phsim.compiler.structure import Structure
 from phsim.compiler.validation import validate
 from phsim.core.component import Component
 from phsim.core.errors import ModelError, PhsimWarning
+from phsim.core.memory import collector_paused
 from phsim.core.toolchain import find_compiler
 
 
@@ -35,13 +34,13 @@ def compile_system(system: Component, *, native: bool = False) -> Model:
         message = "No C compiler was found, so the model runs without native code. Set CC to one."
         warnings.warn(message, PhsimWarning, stacklevel=3)
         native = False
-    with _collector_paused():
+    with collector_paused():
         return compile_flat(flatten(system), native=native)
 
 
 def compile_flat(flat: Flat, native: bool = False) -> Model:
     """Compile flat equations."""
-    with _collector_paused():
+    with collector_paused():
         validate(flat)
         dynamics = _reduce(eliminate_aliases(flat))
     _check_assigned(dynamics)
@@ -93,15 +92,3 @@ def restore_dynamics(flat: Flat, selection: Selection, driven: Any) -> Dynamics:
     dynamics = compile_flat(flat).dynamics.reduction.dynamics(selection)
     laws = unpack(driven)
     return dynamics.drive(laws) if laws else dynamics
-
-
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Compiling makes no garbage cycles, and scanning its many objects would dominate."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

@@ -109,6 +109,8 @@ def without_jumps(vector: ca.SX) -> ca.SX:
 
 def substitute(vector: ca.SX, replacement: Callable[[str], ca.SX | None]) -> ca.SX:
     """Replace symbols by name, in one sweep; None leaves a symbol as it is."""
+    if not vector.numel():
+        return vector
     pairs = [
         (symbol, new)
         for symbol in ca.symvar(vector)

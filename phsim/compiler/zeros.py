@@ -12,7 +12,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from phsim.compiler.tape import Rule, Tape
-from phsim.core.arithmetic import add, divide, multiply, product, subtract, total
+from phsim.core.arithmetic import ZERO, add, choose, divide, multiply, product, subtract, total
 
 # A base this far below zero counts as zero. Further down, a fractional power is NaN: an error.
 ROUND_OFF = 1e-6
@@ -22,6 +22,8 @@ _MAX_TERMS = 400
 
 def safe_at_zero(vector: ca.SX) -> ca.SX:
     """Fold exponentials of logarithms into products, and guard fractional powers."""
+    if vector.is_symbolic() or vector.is_constant():
+        return vector
     tape = Tape(vector)
     rules: dict[int, Rule] = {
         ca.OP_POW: _power,
@@ -50,10 +52,11 @@ def _power(base: ca.SX, exponent: ca.SX) -> ca.SX | None:
         value = float(exponent)
         return _zero_near_zero(base, plain) if value > 0 and not value.is_integer() else None
     # A whole exponent suits any base. Rounding it also removes the derivative's log(base).
-    whole = ca.floor(exponent)
-    fraction = ca.if_else(ca.fmax(exponent, 0.0), exponent - whole, 0.0)
-    lowest = ca.if_else(exponent - whole, -ROUND_OFF, -math.inf)
-    return ca.if_else(_outside(base, lowest), plain, ca.if_else(fraction, 0.0, base**whole))
+    whole = ca.SX.unary(ca.OP_FLOOR, exponent)
+    fraction = subtract(exponent, whole)
+    vanishes = choose(ca.SX.binary(ca.OP_FMAX, exponent, 0.0), fraction, ZERO)
+    at_zero = choose(vanishes, ZERO, ca.SX.binary(ca.OP_POW, base, whole))
+    return choose(_outside(base, choose(fraction, -ROUND_OFF, -math.inf)), plain, at_zero)
 
 
 class _Term(NamedTuple):

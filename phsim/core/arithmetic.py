@@ -41,6 +41,12 @@ def negate(a: ca.SX) -> ca.SX:
     return ca.SX.unary(ca.OP_NEG, a)
 
 
+def choose(condition: ca.SX, if_true: Expression, if_false: Expression) -> ca.SX:
+    """Return one of two values; a NaN in the other does no harm."""
+    otherwise = _binary(ca.OP_IF_ELSE_ZERO, ca.SX.unary(ca.OP_NOT, condition), if_false)
+    return add(_binary(ca.OP_IF_ELSE_ZERO, condition, if_true), otherwise)
+
+
 def total(terms: Iterable[Expression]) -> ca.SX:
     """Return the sum of the terms, zero if there are none."""
     result = ZERO

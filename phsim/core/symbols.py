@@ -75,11 +75,11 @@ def number(value: object, what: str, *, infinite: bool = False) -> float:
 
 def expression(value: object, what: str) -> ca.SX:
     """Return `value` as a scalar expression, or raise an error that names `what`."""
+    if isinstance(value, ca.SX) and value.is_scalar(True):
+        return value
     if isinstance(value, ca.SX | ca.DM):
         if not value.is_scalar():
             raise ModelError(f"{what} must be a scalar, not a matrix of shape {value.shape}.")
-        if isinstance(value, ca.SX) and value.nnz():
-            return value
         return ca.SX(float(value))
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -139,12 +139,21 @@ def check_within(value: float, bounds: Bounds, what: str) -> None:
 def column(entries: Iterable[Expression]) -> ca.SX:
     """Stack scalars into a dense column, which may be empty."""
     items = list(entries)
-    return ca.densify(ca.SX(ca.vcat(items))) if items else ca.SX(0, 1)
+    if not items:
+        return ca.SX(0, 1)
+    stacked = ca.vcat(items)
+    return dense(stacked if isinstance(stacked, ca.SX) else ca.SX(stacked))
+
+
+def dense(matrix: ca.SX) -> ca.SX:
+    """Return a matrix without structural zeros. Asking is ten times faster than converting."""
+    return matrix if matrix.is_dense() else ca.densify(matrix)
 
 
 def entries(vector: ca.SX) -> list[ca.SX]:
     """Split a column into its scalars."""
-    return list(ca.vertsplit(ca.densify(vector))) if vector.numel() else []
+    scalars: Any = dense(vector).nonzeros()
+    return list(scalars)
 
 
 def nonzeros(matrix: ca.SX) -> ca.SX:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from phsim.core.errors import ModelError, PhsimWarning, listing, suggestion
 from phsim.core.files import FilePath
+from phsim.core.memory import collector_paused
 from phsim.core.system import System
 from phsim.sbml.building import Builder
 from phsim.sbml.content import Content, Quantity
@@ -19,6 +20,7 @@ from phsim.sbml.document import Document
 _MOST_REMARKS = 5
 
 
+@collector_paused()
 def read(path: FilePath, *, inputs: Iterable[str] = (), release: Iterable[str] = ()) -> System:
     """Return the system that an SBML file of level 1, 2 or 3 describes.
 

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from phsim.core.symbols import nonzeros
+from phsim.core.symbols import dense, nonzeros
 
 Array: TypeAlias = NDArray[np.float64]
 
@@ -45,7 +45,7 @@ class Formula:
     """A column of expressions of one column of symbols."""
 
     def __init__(self, expressions: ca.SX, symbols: ca.SX) -> None:
-        self.expressions = ca.densify(expressions)
+        self.expressions = dense(expressions)
         self.symbols = symbols
         self.size = expressions.numel()
 

@@ -14,7 +14,7 @@ from phsim.compiler.structure import incidence
 from phsim.compiler.tape import depends
 from phsim.compiler.zeros import safe_at_zero
 from phsim.core.errors import ModelError, listing
-from phsim.core.symbols import column, entries
+from phsim.core.symbols import column, dense, entries
 from phsim.simulation.algebraic import Algebraic, algebraic
 from phsim.simulation.constraints import constraints
 from phsim.simulation.formula import Array, Formula, MatrixFormula
@@ -104,7 +104,7 @@ class Kernel:
         on_states = depends(margins, ca.SX(0, 1) if self.drifts else ca.vertcat(moving, dynamics.z))
         on_time = depends(margins, clock)
         slope = ca.jtimes(margins, clock, ca.SX.sym("pace", clock.numel()))
-        curved = depends(ca.densify(slope), clock)
+        curved = depends(dense(slope), clock)
         watched = [a or b for a, b in zip(on_states, curved, strict=True)]
         return (
             [k for k, varies in enumerate(on_time) if varies and not watched[k]],
