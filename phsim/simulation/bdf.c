@@ -255,14 +255,13 @@ static void begin(Solver *s, double longest) {
 }
 
 static int march(Solver *s, const double *times, integer count, double longest, integer most_steps,
-                 double *results, integer *reached) {
+                 integer *budget, double *results, integer *reached) {
     double end = times[count - 1];
-    /* Python sees Ctrl-C only between calls, so one call does a bounded amount of work. */
-    integer budget = most_steps + 20000000 / (s->size + 10), steps = 0;
+    integer steps = 0;
     int even_steps = 0, rejections = 0;
     begin(s, fmin(longest, times[0]));
     while (*reached < count) {
-        if (++steps > most_steps || --budget < 0) return TOO_MUCH_WORK;
+        if (++steps > most_steps || --*budget < 0) return TOO_MUCH_WORK;
         if (!(s->h > 1e-15 * s->t) || rejections > 20) return FAILED;
         double t = s->t + s->h;
         if (t + 0.01 * s->h >= end) {
@@ -293,14 +292,15 @@ static int march(Solver *s, const double *times, integer count, double longest, 
     return DONE;
 }
 
-/* Integrates from time zero. `start` and `constants` hold one row for each copy, and `results`
- * takes one row of all the unknowns for each time. `settings` is rtol, atol, the longest step, and
- * then each state's factor on atol.
+/* Integrates from time zero. `start` and `constants` hold one row for each copy, `scales` is each
+ * state's factor on atol, and `results` takes one row of all the unknowns for each time.
+ * `settings` is rtol, atol and the longest step.
  * Returns the number of times reached, times four, plus the outcome. */
-integer phsim_integrate(const System *system, integer copies, const double *start,
-                        const double *constants, const double *times, integer count,
-                        const double *settings, integer most_steps, double *results) {
-    Solver s = {system, constants, settings + 3, copies, copies * system->states};
+static integer integrate(const System *system, integer copies, const double *start,
+                         const double *constants, const double *scales, const double *times,
+                         integer count, const double *settings, integer most_steps,
+                         integer *budget, double *results) {
+    Solver s = {system, constants, scales, copies, copies * system->states};
     s.size = s.solved + system->quadrature_count;
     integer factor_count = system->row_start[system->states], reached = 0;
     double *memory = calloc((MAX_ORDER + 8) * s.size + system->entries + factor_count +
@@ -321,7 +321,22 @@ integer phsim_integrate(const System *system, integer copies, const double *star
     s.order = 1;
     s.jacobian_age = 1000;
     memcpy(s.differences, start, s.solved * sizeof *start);
-    int outcome = march(&s, times, count, settings[2], most_steps, results, &reached);
+    int outcome = march(&s, times, count, settings[2], most_steps, budget, results, &reached);
     free(memory);
     return 4 * reached + outcome;
+}
+
+/* Integrates several runs, whose starts, constants, scales and results follow one another. */
+void phsim_integrate(const System *system, integer runs, integer copies, const double *starts,
+                     const double *constants, const double *scales, const double *times,
+                     integer count, const double *settings, integer most_steps, double *results,
+                     integer *codes) {
+    integer solved = copies * system->states, size = solved + system->quadrature_count;
+    /* Python sees Ctrl-C only between calls, so one call does a bounded amount of work. */
+    integer budget = most_steps + 20000000 / (size + 10);
+    for (integer run = 0; run < runs; run++)
+        codes[run] = integrate(system, copies, starts + run * solved,
+                               constants + run * copies * system->constants,
+                               scales + run * system->states, times, count, settings, most_steps,
+                               &budget, results + run * count * size);
 }

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -14,7 +16,7 @@ from phsim.core.errors import ModelError, PhsimError, PhsimWarning, SolveError, 
 from phsim.core.files import FilePath
 from phsim.core.parser import canonical
 from phsim.simulation.formula import Array
-from phsim.simulation.members import Study, run_member
+from phsim.simulation.members import Sample, Study, run_block, run_member
 from phsim.simulation.parallel import run_all
 from phsim.simulation.presentation import state_names
 from phsim.simulation.simulate import output_times, read_accuracy
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
     from phsim.plotting.figures import Figure
 
 _PERCENTILES = (5, 25, 50, 75, 95)
+# Enough to keep every worker busy to the end.
+_FEWEST_BLOCKS = 200
 
 
 def ensemble(
@@ -64,10 +68,7 @@ def ensemble(
     members = list(zip(*columns.values(), strict=True))
     accuracy = read_accuracy(model, rtol, atol)
     study = Study(model, grid, given, list(columns), members[0], chosen, accuracy)
-    in_c = model.native and study.shortcut is not None
-    outcomes = run_all(
-        run_member, study, members, executor=executor, label="Simulating", threads=in_c
-    )
+    outcomes = _run_members(study, members, executor)
 
     data = np.full((len(chosen), len(members), len(grid)), np.nan)
     errors, advice = {}, {}
@@ -86,6 +87,25 @@ def ensemble(
         text = f"{len(advice)} of {len(members)} runs gave a warning. Run {index}: {message}"
         warnings.warn(text, PhsimWarning, stacklevel=2)
     return Ensemble(model, grid, dict(zip(map(model.label, chosen), data, strict=True)), errors)
+
+
+def _run_members(study: Study, members: list[Sample], executor: Any) -> list[Any]:
+    """Return each member's rows and warnings, or its error."""
+    spread = functools.partial(run_all, executor=executor, label="Simulating")
+    outcomes: list[Any] = [None] * len(members)
+    if study.shortcut:
+        size = min(study.shortcut.most_runs, math.ceil(len(members) / _FEWEST_BLOCKS))
+        firsts = range(0, len(members), size)
+        blocks = [members[first : first + size] for first in firsts]
+        done = spread(run_block, study, blocks, threads=study.model.native)
+        for first, block in zip(firsts, done, strict=True):
+            if not isinstance(block, PhsimError):
+                outcomes[first : first + size] = [None if r is None else (r, []) for r in block]
+    if left := [k for k, outcome in enumerate(outcomes) if outcome is None]:
+        done = spread(run_member, study, [members[k] for k in left])
+        for k, outcome in zip(left, done, strict=True):
+            outcomes[k] = outcome
+    return outcomes
 
 
 def read_samples(model: Model, samples: Any) -> dict[str, list[Any]]:

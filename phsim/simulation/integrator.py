@@ -167,6 +167,28 @@ class Integrator:
         areas = quad[:, 2 + z.stop - z.start :]
         return Trace(points, moved, quad[:, 0], failure, bool(quad[-1, 1]), areas, leapt)
 
+    def run_many(self, starts: Array, times: Array, accuracy: Accuracy, scales: Array) -> Array:
+        """Return the rows at all `times` for each start of an ODE whose inputs hold still.
+
+        A run that fails, rings an alarm or leaves its bounds holds NaN.
+        """
+        rows = np.repeat(starts[:, None], len(times), axis=1)
+        rows[:, :, 0] = times
+        moving = self._moving
+        native = self._native(tangents=False) if accuracy.native and len(moving) else None
+        if native is not None:
+            request = (times[1:] - times[0], accuracy[:3], scales[:, moving], accuracy.most_steps)
+            states, quad = native.run_many(starts[:, moving], starts[:, self._held], *request)
+            rows[:, 1:, moving] = states
+            rows[quad[:, -1, :2].any(axis=1)] = np.nan
+            return rows
+        no_tangents = np.zeros((0, starts.shape[1]))
+        for run, start, own in zip(rows, starts, scales, strict=True):
+            trace = self.run(start, no_tangents, times[1:], accuracy, own)
+            irregular = trace.failure or trace.left_bounds or trace.alarms[-1]
+            run[1:] = np.nan if irregular else trace.points
+        return rows
+
 
 def _quadratures(kernel: Kernel, *, watching: bool) -> ca.SX:
     """Return the alarm, the sign of a state below zero, and what the steps must follow."""

@@ -1,12 +1,12 @@
-"""Runs one member of an ensemble."""
+"""Runs the members of an ensemble: plain ones in blocks, the others one by one."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -24,6 +24,10 @@ from phsim.simulation.simulate import solve_run
 from phsim.simulation.starts import start_plan
 from phsim.simulation.values import find_settable, merged
 
+Sample: TypeAlias = tuple[Any, ...]
+# The rows of one block of runs hold at most this many numbers.
+_BLOCK_NUMBERS = 500_000
+
 
 @dataclass
 class Study:
@@ -33,11 +37,11 @@ class Study:
     times: Array
     values: Mapping[Any, Any]
     names: list[str]
-    first: tuple[Any, ...]
+    first: Sample
     outputs: list[Any]
     accuracy: Accuracy
 
-    def values_for(self, sample: tuple[Any, ...]) -> Mapping[Any, Any]:
+    def values_for(self, sample: Sample) -> Mapping[Any, Any]:
         """Return the ``values`` of one member."""
         return merged(self.values, dict(zip(self.names, sample, strict=True)))
 
@@ -54,10 +58,13 @@ class Study:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
-def run_member(study: Study, sample: tuple[Any, ...]) -> tuple[Array, list[str]]:
+def run_block(study: Study, samples: Sequence[Sample]) -> list[Array | None]:
+    """Return each member's row for each output, or None if it needs `run_member`."""
+    return study.shortcut.run(samples) if study.shortcut else [None] * len(samples)
+
+
+def run_member(study: Study, sample: Sample) -> tuple[Array, list[str]]:
     """Return a row of values for each output, and the run's warnings."""
-    if study.shortcut and (rows := study.shortcut.run(sample)) is not None:
-        return rows, []
     run, advice = solve_run(study.model, study.times, study.values_for(sample), *study.accuracy[:2])
     # A run that an event stopped ends with a row of its own, off the shared times.
     count = len(run.t) - (run.t[-1] != study.times[len(run.t) - 1])
@@ -102,28 +109,31 @@ class _Shortcut:
         conditions = dynamics.reduce([check.condition for check in dynamics.flat.checks])
         outputs = dynamics.reduce([study.model.resolve(output) for output in study.outputs])
         self._rows = Formula(ca.vertcat(outputs, product(entries(conditions))), dynamics.vector)
-        self._no_tangents = np.zeros((0, len(dynamics.keys)))
         self._x = dynamics.slices["x"]
-        self._usual = case.x.tobytes(), self._judge.at_start(case.point)
+        self._usual = case.x, self._judge.at_start(case.point)
+        self.most_runs = max(1, _BLOCK_NUMBERS // (len(study.times) * len(dynamics.keys)))
 
-    def run(self, sample: tuple[Any, ...]) -> Array | None:
-        """Return a row for each output, or None."""
-        for value, (low, high) in zip(sample, self._limits, strict=True):
-            if not (
-                isinstance(value, float | int) and low <= value <= high and math.isfinite(value)
-            ):
-                return None
-        study, point = self._study, self._start(np.array(sample, dtype=float))
-        same_start = point[self._x].tobytes() == self._usual[0]
-        scales = self._usual[1] if same_start else self._judge.at_start(point)
-        trace = self._integrator.run(
-            point, self._no_tangents, study.times[1:], study.accuracy, scales
+    def _is_valid(self, sample: Sample) -> bool:
+        return all(
+            isinstance(value, float | int) and low <= value <= high and math.isfinite(value)
+            for value, (low, high) in zip(sample, self._limits, strict=True)
         )
-        if trace.failure or trace.left_bounds or trace.alarms[-1]:
-            return None
-        points = np.concatenate([point[None], trace.points])
-        rows = self._rows.over(points).T
-        regular = rows[-1].all() and math.isfinite(rows.sum())
-        return (
-            rows[:-1] if regular and self._judge.after_run(point, scales, points) is None else None
-        )
+
+    def run(self, samples: Sequence[Sample]) -> list[Array | None]:
+        """Return a row for each output, or None, for each sample."""
+        study, judge = self._study, self._judge
+        results: list[Array | None] = [None] * len(samples)
+        valid = [k for k, sample in enumerate(samples) if self._is_valid(sample)]
+        if not valid:
+            return results
+        starts = self._start.over(np.array([samples[k] for k in valid], dtype=float))
+        scales = np.repeat(self._usual[1][None], len(starts), axis=0)
+        for k in np.flatnonzero((starts[:, self._x] != self._usual[0]).any(axis=1)):
+            scales[k] = judge.at_start(starts[k])
+        points = self._integrator.run_many(starts, study.times, study.accuracy, scales)
+        rows = self._rows.over(points.reshape(-1, starts.shape[1])).reshape(*points.shape[:2], -1)
+        regular = np.isfinite(points[:, -1].sum(axis=1) + rows.sum(axis=(1, 2)))
+        for k in np.flatnonzero(regular & rows[:, :, -1].all(axis=1)):
+            if judge.after_run(starts[k], scales[k], points[k]) is None:
+                results[valid[k]] = rows[k, :, :-1].T
+        return results

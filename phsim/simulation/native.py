@@ -7,7 +7,7 @@ import functools
 import math
 import struct
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -16,6 +16,9 @@ from phsim.core.symbols import nonzeros
 from phsim.core.toolchain import load_library
 from phsim.simulation.formula import Array
 from phsim.simulation.jacobians import symmetric
+
+# rtol, atol and the longest step.
+Tolerances: TypeAlias = tuple[float, float, float | None]
 
 DONE, TOO_MUCH_WORK, FAILED = range(3)
 # Past this many operations, optimising takes the compiler minutes.
@@ -49,8 +52,11 @@ def _integrate() -> Any:
     source = Path(__file__).with_name("bdf.c").read_text(encoding="utf-8")
     function = load_library(source, "-O3").phsim_integrate
     pointer, integer = ctypes.c_void_p, ctypes.c_longlong
-    function.argtypes = (pointer, integer, *[pointer] * 3, integer, pointer, integer, pointer)
-    function.restype = integer
+    function.argtypes = (
+        *(pointer, integer, integer, pointer, pointer, pointer),
+        *(pointer, integer, pointer, integer, pointer, pointer),
+    )
+    function.restype = None
     return function
 
 
@@ -95,7 +101,7 @@ class NativeSolver:
         states: Array,
         constants: Array,
         times: Array,
-        tolerances: tuple[float, float, float | None],
+        tolerances: Tolerances,
         scales: Array,
         most_steps: int,
     ) -> tuple[Array, Array, int]:
@@ -104,23 +110,55 @@ class NativeSolver:
         `states` and `constants` have a row for the values, then one for each tangent. `scales`
         multiply atol.
         """
+        results, codes = self._call(states[None], constants, times, tolerances, scales, most_steps)
+        reached, outcome = divmod(codes[0], 4)
+        solved = results[0, :reached, : states.size].reshape(reached, *states.shape)
+        return solved, results[0, :reached, states.size :], outcome
+
+    def run_many(
+        self,
+        states: Array,
+        constants: Array,
+        times: Array,
+        tolerances: Tolerances,
+        scales: Array,
+        most_steps: int,
+    ) -> tuple[Array, Array]:
+        """Return the states and quadratures for each row of the arguments; NaN if a run failed."""
+        results, codes = self._call(
+            states[:, None], constants, times, tolerances, scales, most_steps
+        )
+        results[np.array(codes) % 4 != DONE] = np.nan
+        return results[:, :, : states.shape[1]], results[:, :, states.shape[1] :]
+
+    def _call(
+        self,
+        states: Array,
+        constants: Array,
+        times: Array,
+        tolerances: Tolerances,
+        scales: Array,
+        most_steps: int,
+    ) -> tuple[Array, list[int]]:
         rtol, atol, longest = tolerances
-        settings = struct.pack("3d", rtol, atol, longest or math.inf) + scales.tobytes()
-        results = np.empty((len(times), states.size + self._quadratures))
-        code = self._integrate(
+        runs, copies, size = states.shape
+        results = np.empty((runs, len(times), copies * size + self._quadratures))
+        codes = (ctypes.c_longlong * runs)()
+        self._integrate(
             ctypes.addressof(self._system),
-            len(states),
+            runs,
+            copies,
             states.tobytes(),
             constants.tobytes(),
+            scales.tobytes(),
             times.tobytes(),
             len(times),
-            settings,
+            struct.pack("3d", rtol, atol, longest or math.inf),
             most_steps,
             results.ctypes.data,
+            codes,
         )
-        reached, outcome = divmod(code, 4)
-        solved = results[:reached, : states.size].reshape(reached, *states.shape)
-        return solved, results[:reached, states.size :], outcome
+        return results, codes[:]
 
 
 def _factor_pattern(jacobian: ca.Sparsity) -> list[Any]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from phsim.core.quiet import Quiet
 from phsim.simulation.formula import Array, buffered
-from phsim.simulation.native import Ode
+from phsim.simulation.native import Ode, Tolerances
 
 _MAX_CACHED = 400
 _ALARMS = 2  # the first quadratures, which are step functions
@@ -102,7 +102,7 @@ class SundialsSolver:
         z: Array,
         constants: Array,
         times: Array,
-        tolerances: tuple[float, float, float | None],
+        tolerances: Tolerances,
         scales: Array | None,
         most_steps: int,
     ) -> tuple[Array, Array, Array, str | None]:
