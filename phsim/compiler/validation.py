@@ -26,7 +26,11 @@ def validate(flat: Flat) -> None:
             f"'{twin.name}' and '{flat.name_of(twin.symbol.name())}' are the same symbol. "
             "Create each component anew instead of copying one."
         )
-    sites = list(_expressions(flat))
+    # Many expressions stand in several places; the first is enough.
+    firsts: dict[int, tuple[ca.SX, str, str]] = {}
+    for site in _expressions(flat):
+        firsts.setdefault(id(site[0]), site)
+    sites = list(firsts.values())
     if _fault(flat, column(expression for expression, _, _ in sites)):
         # Bisection finds the first faulty expression without a sweep for each.
         while len(sites) > 1:

@@ -38,10 +38,9 @@ def finite_array(values: ArrayLike, what: str) -> NDArray[np.float64]:
 def increasing_times(times: ArrayLike, what: str, *, repeats: bool = False) -> NDArray[np.float64]:
     """Return `times` as an array, or name the entry that is out of order."""
     array = finite_array(times, what)
-    steps = np.diff(array)
-    wrong = np.flatnonzero(steps < 0 if repeats else steps <= 0)
-    if wrong.size:
-        index = wrong[0]
+    wrong = array[1:] < array[:-1] if repeats else array[1:] <= array[:-1]
+    if wrong.any():
+        index = wrong.argmax()
         raise ModelError(
             f"{what} must be sorted in increasing order, but {array[index + 1]:g} "
             f"(entry {index + 2}) follows {array[index]:g}."

@@ -38,9 +38,9 @@ _MARKS = (
     (b"\0<", "utf-16-be"),
 )
 _DECLARATION = re.compile(r"\A[\s\ufeff]*<\?xml\s[^>]*\?>")
-# What comes before, and what ends, the RDF of an annotation or notes that are plainly XHTML.
+# What comes before an annotation's RDF or editor's data, or notes that are plainly XHTML.
 _PROSE = re.compile(
-    r"<(?:annotation>\s*(?=<(rdf:RDF)[\s>])"
+    r"<(?:annotation>\s*(?=<(rdf:RDF|COPASI|celldesigner:extension)[\s>])"
     r'|notes>\s*<body xmlns="http://www.w3.org/1999/xhtml">)'
 )
 
@@ -169,10 +169,10 @@ def _line_breaks(text: str) -> str:
 
 
 def _without_prose(text: str) -> str:
-    """Drop RDF and the text of notes, which are most of a curated model and slow to read."""
+    """Drop RDF, editors' data and the text of notes: most of a curated model, and slow to read."""
     pieces, done = [], 0
     for found in _PROSE.finditer(text):
-        start, closing = found.end(), "</rdf:RDF>" if found[1] else "</body>"
+        start, closing = found.end(), f"</{found[1]}>" if found[1] else "</body>"
         end = text.find(closing, start, start + 100_000)
         block = text[start:end] if end >= 0 and start >= done else ""
         # Without these, the block cannot reach into or out of a comment or another annotation.

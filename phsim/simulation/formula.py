@@ -15,8 +15,8 @@ from phsim.core.symbols import dense, nonzeros
 
 Array: TypeAlias = NDArray[np.float64]
 
-# Rows are evaluated in batches of this size, so that one mapped function serves any number.
-_BATCH = 64
+# Rows are evaluated in batches of these sizes, so that two mapped functions serve any number.
+_BATCH, _BULK = 64, 1024
 
 
 class _Call(threading.local):
@@ -63,6 +63,10 @@ class Formula:
         return _Call(self.function.map(_BATCH))
 
     @cached_property
+    def _bulk(self) -> _Call:
+        return _Call(self.function.map(_BULK))
+
+    @cached_property
     def _forward(self) -> Formula:
         seed = ca.SX.sym("seed", self.symbols.numel())
         change = ca.jtimes(self.expressions, self.symbols, seed)
@@ -84,10 +88,10 @@ class Formula:
             for row, point in enumerate(points):
                 result[row] = self(point)
             return result
-        call = self._batch
-        arguments, values = call.argument.reshape(_BATCH, -1), call.result.reshape(_BATCH, -1)
-        for start in range(0, len(points), _BATCH):
-            batch = points[start : start + _BATCH]
+        call, count = (self._bulk, _BULK) if len(points) > 4 * _BULK else (self._batch, _BATCH)
+        arguments, values = call.argument.reshape(count, -1), call.result.reshape(count, -1)
+        for start in range(0, len(points), count):
+            batch = points[start : start + count]
             arguments[: len(batch)] = batch
             call.run()
             result[start : start + len(batch)] = values[: len(batch)]
@@ -97,13 +101,13 @@ class Formula:
         """Return the derivative at each row of `points` along that row of `directions`."""
         if not self.size:
             return np.zeros((len(points), 0))
-        return self._forward.over(np.hstack([points, directions]))
+        return self._forward.over(np.concatenate([points, directions], axis=1))
 
     def tangents(self, point: Array, directions: Array) -> Array:
         """Return the derivative at one point along each row of `directions`."""
         if not len(directions):
             return np.zeros((0, self.size))
-        return self.along(np.broadcast_to(point, directions.shape), directions)
+        return self.along(point[None].repeat(len(directions), axis=0), directions)
 
 
 class MatrixFormula:

@@ -74,9 +74,10 @@ class StartPlan:
         aliases = dynamics.reduction.structure.aliases
         self.targets = [aliases.get(key, (key, 1)) for key in self.keys]
         order = sorted(range(len(self.slots)), key=lambda k: self.slots[k].value is not None)
-        self._placed = [k for k in order if self.targets[k][0] in dynamics.position]
-        self._places = np.array([dynamics.position[self.targets[k][0]] for k in self._placed], int)
-        self._signs = np.array([self.targets[k][1] for k in self._placed])
+        placed = [k for k in order if self.targets[k][0] in dynamics.position]
+        self._placed = np.array(placed, int)
+        self._places = np.array([dynamics.position[self.targets[k][0]] for k in placed], int)
+        self._signs = np.array([self.targets[k][1] for k in placed], float)
         self._actual: Formula | None = None
         lower = set(dynamics.reduction.lower)
         self._loose = [
@@ -149,12 +150,12 @@ class StartPlan:
 
     def _resolve(self, point: Array, slots: Array, computed: list[int], first: list[int]) -> int:
         """Evaluate the starts that are expressions until none changes; return how often."""
-        filled = [self.formulas[n] for n in computed]
         self.place(point, slots, first)
         if not computed:
             return 0
+        rows, filled = np.array(computed), np.array([self.formulas[n] for n in computed])
         for passes in range(len(computed) + 2):
-            values = self.formula(np.concatenate([point, slots]))[computed]
+            values = self.formula(np.concatenate([point, slots]))[rows]
             if passes and values.tobytes() == slots[filled].tobytes():
                 return passes
             changing = values != slots[filled]
@@ -234,7 +235,7 @@ class StartPlan:
         )
 
     def _check_finite(self, start: Start) -> None:
-        if not self.dynamics.flat.keeps_nan and not self.needs_z:
+        if not (self.dynamics.flat.keeps_nan or self.needs_z or np.isfinite(start.slots).all()):
             for k in np.flatnonzero(~np.isfinite(start.slots)):
                 raise ModelError(
                     f"The start of '{self.slots[k].name}' comes out as {start.slots[k]} for these "

@@ -158,13 +158,13 @@ class Stepper:
         state = self._state
         rows = self._recorder.due(state.time + slack)
         if len(rows):
-            points = np.repeat(state.point[None], len(rows), axis=0)
+            points = state.point[None].repeat(len(rows), axis=0)
             if slack > 10 * self.resolution(state.time):
                 points += np.outer(rows - state.time, np.nan_to_num(state.rates()))
                 # A row must not fall back to the near side of a switch.
                 points[rows < state.time] = state.point
             points[:, 0] = rows
-            tangents = np.repeat(state.tangents[None], len(rows), axis=0)
+            tangents = state.tangents[None].repeat(len(rows), axis=0)
             self._recorder.add(state.dynamics, points, tangents)
 
     def _search(self, stop: float) -> int | None:
