@@ -1,5 +1,6 @@
 """10,000 fed-batch runs on every core, beside a RoadRunner loop over the same model.
 
+The feed is constant, and then a schedule of ten steps, which RoadRunner gets as events.
 Wall time, with the start of any workers; the C compiler's time is left out by one earlier run.
 """
 
@@ -11,7 +12,8 @@ import numpy as np
 
 import phsim as ph
 
-RUNS, TIMES, VALUES = 10_000, np.linspace(0, 12, 101), {"F": 0.4}
+RUNS, TIMES = 10_000, np.linspace(0, 12, 101)
+FEEDS = {"constant": 0.4, "stepped": ph.Schedule(np.arange(10) * 1.2, np.linspace(0.1, 0.7, 10))}
 OUTPUTS = ["tank.n.X", "tank.n.S", "tank.volume"]
 
 
@@ -24,19 +26,21 @@ def with_roadrunner(path, samples):
     runner.timeCourseSelections = ids
     biomass = np.empty((RUNS, len(TIMES)))
     place = next(k for k, name in enumerate(ids) if name.endswith("X"))
+    feed = runner["F"]
     began = time.perf_counter()
     for k in range(RUNS):
         runner.reset()
+        runner["F"] = feed  # a reset leaves it as the last event set it
         for name, column in samples.items():
             runner[name] = column[k]
         biomass[k] = runner.simulate(TIMES[0], TIMES[-1], len(TIMES))[:, place]
     return time.perf_counter() - began, biomass
 
 
-def with_phsim(model, samples):
-    ph.simulate(model, TIMES, values=VALUES)
+def with_phsim(model, samples, values):
+    ph.simulate(model, TIMES, values=values)
     began = time.perf_counter()
-    result = ph.ensemble(model, TIMES, samples, values=VALUES, outputs=OUTPUTS)
+    result = ph.ensemble(model, TIMES, samples, values=values, outputs=OUTPUTS)
     return time.perf_counter() - began, result["tank.n.X"]
 
 
@@ -47,15 +51,16 @@ def main():
         "mu_max": generator.uniform(0.4, 0.6, RUNS),
         "k_s": generator.uniform(0.8, 1.2, RUNS),
     }
-    with tempfile.TemporaryDirectory() as folder:
-        ph.sbml.write(system, Path(folder, "model.xml"), values=VALUES)
-        peer, expected = with_roadrunner(Path(folder, "model.xml"), samples)
-    print(f"{'solver':14} {'wall s':>7} {'/ RoadRunner':>13} {'difference':>11}")
-    print(f"{'RoadRunner':14} {peer:7.2f}")
-    for name, native in (("phsim native", True), ("phsim", False)):
-        seconds, biomass = with_phsim(system.compile(native=native), samples)
-        difference = np.abs(biomass / expected - 1).max()
-        print(f"{name:14} {seconds:7.2f} {seconds / peer:13.2f} {difference:11.1e}")
+    print(f"{'feed':9} {'solver':14} {'wall s':>7} {'/ RoadRunner':>13} {'difference':>11}")
+    for kind, feed in FEEDS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            ph.sbml.write(system, Path(folder, "model.xml"), values={"F": feed})
+            peer, expected = with_roadrunner(Path(folder, "model.xml"), samples)
+        print(f"{kind:9} {'RoadRunner':14} {peer:7.2f}")
+        for name, native in (("phsim native", True), ("phsim", False)):
+            seconds, biomass = with_phsim(system.compile(native=native), samples, {"F": feed})
+            difference = np.abs(biomass / expected - 1).max()
+            print(f"{kind:9} {name:14} {seconds:7.2f} {seconds / peer:13.2f} {difference:11.1e}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,11 @@
 """Small systems that several test files use."""
 
+import pytest
+
 import phsim as ph
+from phsim.core.toolchain import find_compiler
+
+needs_compiler = pytest.mark.skipif(find_compiler() is None, reason="there is no C compiler")
 
 GRAVITY = 9.81
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from phsim.core.errors import SolveError
+from phsim.core.schedule import Profile
 from phsim.simulation.agenda import Agenda
 from phsim.simulation.case import Case
 from phsim.simulation.chatter import Chatter
@@ -18,6 +19,15 @@ from phsim.simulation.integrator import Accuracy
 from phsim.simulation.recorder import Instant, Recorder, Rows
 from phsim.simulation.state import State
 from phsim.simulation.stepping import Stepper
+
+
+def schedule_breaks(schedules: Iterable[Profile], after: float) -> list[float]:
+    """Return the later times at which an input jumps or bends, in order."""
+    breaks: set[float] = set()
+    for schedule in schedules:
+        changes = np.r_[True, np.diff(schedule.values) != 0] | (schedule.kind != "step")
+        breaks.update(schedule.times[changes & (schedule.times > after)].tolist())
+    return sorted(breaks)
 
 
 class Engine:
@@ -40,7 +50,7 @@ class Engine:
         self._rtol = accuracy.rtol
         self._end = float(recorder.times[-1])
         self._chatter = Chatter(self._end)
-        self._breaks = self._schedule_breaks()
+        self._breaks = schedule_breaks(self._schedules.values(), self.state.time)[::-1]
 
     def _limited(self, accuracy: Accuracy) -> Accuracy:
         """Keep the steps short if the equations may hold a pulse that has no edge to stop at."""
@@ -50,14 +60,6 @@ class Engine:
         if longest is None and (kernel.has_clock or any(k in kernel.bent_inputs for k in ramps)):
             longest = horizon / 200 or None
         return accuracy._replace(max_step=longest, horizon=horizon)
-
-    def _schedule_breaks(self) -> list[float]:
-        """Return the times at which an input jumps or bends, the latest first."""
-        breaks: set[float] = set()
-        for schedule in self._schedules.values():
-            changes = np.r_[True, np.diff(schedule.values) != 0] | (schedule.kind != "step")
-            breaks.update(schedule.times[changes & (schedule.times > self.state.time)].tolist())
-        return sorted(breaks, reverse=True)
 
     def run(self) -> None:
         """Run to the last output time, or to an event that stops the run."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -91,7 +91,9 @@ def ensemble(
 
 def _run_members(study: Study, members: list[Sample], executor: Any) -> list[Any]:
     """Return each member's rows and warnings, or its error."""
-    spread = functools.partial(run_all, executor=executor, label="Simulating")
+    spread: Callable[..., list[Any]] = functools.partial(
+        run_all, executor=executor, label="Simulating"
+    )
     outcomes: list[Any] = [None] * len(members)
     if study.shortcut:
         size = min(study.shortcut.most_runs, math.ceil(len(members) / _FEWEST_BLOCKS))

@@ -90,7 +90,7 @@ def explain_failure(state: State, width: float, message: str) -> SolveError:
     fastest = int(np.argmax(growth[x]))
     name, value, rate = dynamics.x_names[fastest], state.point[x][fastest], rates[x][fastest]
     if growth[x][fastest] * reach > 1e-4 or abs(value) > 1e100:
-        verb = "blows up" if value * rate > 0 else "changes infinitely fast"
+        verb = "blows up" if np.sign(value) * rate > 0 else "changes infinitely fast"
         return error(name, f"'{name}' {verb} (it is {value:.3g}, changing at {rate:.3g}).")
     names = [dynamics.x_names[k] for k in np.argsort(-growth[x])[:3]]
     return error(

@@ -109,6 +109,11 @@ class Integrator:
                 warnings.warn(message, PhsimWarning, stacklevel=2)
         return self._natives[tangents]
 
+    def _longest_step(self, accuracy: Accuracy, span: float) -> float | None:
+        if accuracy.max_step is None and self._kernel.switches.kinked:
+            return _STRIDE * max(accuracy.horizon, span)
+        return accuracy.max_step
+
     def run(
         self, point: Array, tangents: Array, times: Array, accuracy: Accuracy, scales: Array
     ) -> Trace:
@@ -120,8 +125,7 @@ class Integrator:
         constants = stacked[:, self._held]
         offsets, (rtol, atol, longest) = times - point[0], accuracy[:3]
         held_back = longest is not None and longest < offsets[-1]
-        if longest is None and kernel.switches.kinked:
-            longest = _STRIDE * max(accuracy.horizon, offsets[-1])
+        longest = self._longest_step(accuracy, offsets[-1])
         request = (offsets, (rtol, atol, longest))
         own = scales[moving] if len(moving) else np.ones(1)
         is_dae = z.stop > z.start
@@ -170,23 +174,30 @@ class Integrator:
     def run_many(self, starts: Array, times: Array, accuracy: Accuracy, scales: Array) -> Array:
         """Return the rows at all `times` for each start of an ODE whose inputs hold still.
 
-        A run that fails, rings an alarm or leaves its bounds holds NaN.
+        A run that fails, rings an alarm, leaves its bounds or leaps over zero holds NaN.
         """
         rows = np.repeat(starts[:, None], len(times), axis=1)
         rows[:, :, 0] = times
         moving = self._moving
         native = self._native(tangents=False) if accuracy.native and len(moving) else None
         if native is not None:
-            request = (times[1:] - times[0], accuracy[:3], scales[:, moving], accuracy.most_steps)
+            offsets = times[1:] - times[0]
+            tolerances = (*accuracy[:2], self._longest_step(accuracy, offsets[-1]))
+            request = (offsets, tolerances, scales[:, moving], accuracy.most_steps)
             states, quad = native.run_many(starts[:, moving], starts[:, self._held], *request)
             rows[:, 1:, moving] = states
+            errors = accuracy.atol * scales
+            for k in np.flatnonzero((states[:, -1] < -errors[:, moving]).any(axis=1)):
+                if first_leap(self._kernel, starts[k], rows[k, 1:], errors[k]):
+                    rows[k] = np.nan
             rows[quad[:, -1, :2].any(axis=1)] = np.nan
             return rows
         no_tangents = np.zeros((0, starts.shape[1]))
         for run, start, own in zip(rows, starts, scales, strict=True):
-            trace = self.run(start, no_tangents, times[1:], accuracy, own)
-            irregular = trace.failure or trace.left_bounds or trace.alarms[-1]
-            run[1:] = np.nan if irregular else trace.points
+            if not np.isnan(start).any():
+                trace = self.run(start, no_tangents, times[1:], accuracy, own)
+                irregular = trace.failure or trace.left_bounds or trace.alarms[-1]
+                run[1:] = np.nan if irregular else trace.points
         return rows
 
 

@@ -15,8 +15,11 @@ from phsim.compiler.model import Model
 from phsim.core.arithmetic import product
 from phsim.core.errors import PhsimError
 from phsim.core.symbols import entries
+from phsim.simulation.agenda import SAME_TIME
 from phsim.simulation.case import Case, bind
+from phsim.simulation.engine import schedule_breaks
 from phsim.simulation.formula import Array, Formula
+from phsim.simulation.impulses import differentiated_inputs
 from phsim.simulation.integrator import Accuracy, integrator
 from phsim.simulation.kernel import kernel
 from phsim.simulation.magnitudes import magnitudes
@@ -48,6 +51,8 @@ class Study:
     @cached_property
     def shortcut(self) -> _Shortcut | None:
         """The quick way to run members, if the model and the values are plain enough for it."""
+        if not all(isinstance(value, float | int) for value in self.first):
+            return None
         try:
             case = bind(self.model, self.values_for(self.first), float(self.times[0]))
             return _Shortcut(self, case) if len(self.times) > 1 and _is_plain(case) else None
@@ -72,11 +77,13 @@ def run_member(study: Study, sample: Sample) -> tuple[Array, list[str]]:
 
 
 def _is_plain(case: Case) -> bool:
-    """Tell whether a run is one call of the integrator, from starts that cannot conflict."""
+    """Tell whether only inputs jump in a run, and its starts cannot conflict."""
     dynamics, settings = case.dynamics, case.settings
     plan, functions = start_plan(dynamics), kernel(dynamics)
     timed = any(event.impulse is None for event in dynamics.flat.events)
-    jumps = timed or settings.doses or settings.schedules or functions.switches.modes
+    stepped = all(schedule.kind == "step" for schedule in settings.schedules.values())
+    stepped = stepped and differentiated_inputs(dynamics).isdisjoint(settings.schedules)
+    jumps = timed or settings.doses or functions.switches.modes or not stepped
     solved = dynamics.z_keys or dynamics.reduction.offsets.reduced
     direct = all(
         not plan.handles_of(k) and (plan.slots[k].kind != "state" or key in dynamics.position)
@@ -109,6 +116,10 @@ class _Shortcut:
         conditions = dynamics.reduce([check.condition for check in dynamics.flat.checks])
         outputs = dynamics.reduce([study.model.resolve(output) for output in study.outputs])
         self._rows = Formula(ca.vertcat(outputs, product(entries(conditions))), dynamics.vector)
+        self._schedules = {dynamics.position[k]: s for k, s in case.settings.schedules.items()}
+        first, last = study.times[[0, -1]]
+        breaks = schedule_breaks(self._schedules.values(), first)
+        self._stops = [first, *(time for time in breaks if time < last), last]
         self._x = dynamics.slices["x"]
         self._usual = case.x, self._judge.at_start(case.point)
         self.most_runs = max(1, _BLOCK_NUMBERS // (len(study.times) * len(dynamics.keys)))
@@ -119,9 +130,31 @@ class _Shortcut:
             for value, (low, high) in zip(sample, self._limits, strict=True)
         )
 
+    def _integrate(self, starts: Array, scales: Array) -> Array:
+        """Return each run's rows; the solver restarts at every step of an input."""
+        times = self._study.times
+        accuracy = self._study.accuracy._replace(horizon=times[-1] - times[0])
+        points = np.empty((len(starts), len(times), starts.shape[1]))
+        present, now, done = starts.copy(), times[0], 0
+        for stop in self._stops:
+            same = SAME_TIME * max(abs(stop), -times[0])
+            if stop > now + same:
+                reached = int(times.searchsorted(stop - same, side="right"))
+                grid = np.concatenate([[now], times[done:reached], [stop]])
+                rows = self._integrator.run_many(present, grid, accuracy, scales)
+                points[:, done:reached], present = rows[:, 1:-1], rows[:, -1]
+                now, done = stop, reached
+            for place, schedule in self._schedules.items():
+                if schedule.times[0] <= stop + same:
+                    present[:, place] = schedule._piece(stop + same, 0.0)[0]
+            reached = int(times.searchsorted(stop + same, side="right"))
+            points[:, done:reached], done = present[:, None], max(done, reached)
+        points[:, :, 0] = times
+        return points
+
     def run(self, samples: Sequence[Sample]) -> list[Array | None]:
         """Return a row for each output, or None, for each sample."""
-        study, judge = self._study, self._judge
+        judge = self._judge
         results: list[Array | None] = [None] * len(samples)
         valid = [k for k, sample in enumerate(samples) if self._is_valid(sample)]
         if not valid:
@@ -130,7 +163,7 @@ class _Shortcut:
         scales = np.repeat(self._usual[1][None], len(starts), axis=0)
         for k in np.flatnonzero((starts[:, self._x] != self._usual[0]).any(axis=1)):
             scales[k] = judge.at_start(starts[k])
-        points = self._integrator.run_many(starts, study.times, study.accuracy, scales)
+        points = self._integrate(starts, scales)
         rows = self._rows.over(points.reshape(-1, starts.shape[1])).reshape(*points.shape[:2], -1)
         regular = np.isfinite(points[:, -1].sum(axis=1) + rows.sum(axis=(1, 2)))
         for k in np.flatnonzero(regular & rows[:, :, -1].all(axis=1)):

@@ -9,11 +9,8 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import phsim as ph
-from phsim.core.toolchain import find_compiler
 from phsim.simulation.sundials import SundialsSolver
-from tests.systems import GRAVITY, ball, decay
-
-needs_compiler = pytest.mark.skipif(find_compiler() is None, reason="there is no C compiler")
+from tests.systems import GRAVITY, ball, decay, needs_compiler
 
 
 @pytest.fixture
