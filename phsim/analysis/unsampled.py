@@ -5,8 +5,12 @@ from __future__ import annotations
 import dataclasses
 import warnings
 
+import casadi as ca
+
 from phsim.compiler.model import Model, require_model
 from phsim.compiler.pipeline import compile_flat
+from phsim.compiler.tape import substitute
+from phsim.core.arithmetic import ZERO
 from phsim.core.errors import PhsimWarning
 from phsim.core.records import Equation
 
@@ -44,13 +48,20 @@ def _continuous(model: Model, names: set[str]) -> Model:
         for target, value in event.assign
     )
     held = {target.name() for e in flat.events if e.name in names for target, _ in e.assign}
+    # A law may allow for the time between its samples.
+    periods = {e.every.name(): ZERO for e in flat.events if e.name in names and e.every is not None}
+
+    def at_once(expression: ca.SX) -> ca.SX:
+        return substitute(expression, periods.get)
+
     flat = dataclasses.replace(
         flat,
         variables=tuple(
             v._replace(kind="variable", value=None) if v.symbol.name() in held else v
             for v in flat.variables
         ),
-        equations=flat.equations + equations,
+        equations=tuple(e._replace(rhs=at_once(e.rhs)) for e in flat.equations + equations),
+        outputs=tuple(o._replace(expression=at_once(o.expression)) for o in flat.outputs),
         events=tuple(event for event in flat.events if event.name not in names),
         annotations=tuple(note for note in flat.annotations if note.kind != "sampled"),
     )

@@ -155,15 +155,6 @@ def _wanted(run: Run, target: Profile | ca.SX) -> Array:
     return np.asarray(target(run.t) if isinstance(target, Profile) else run[target])
 
 
-def _course(run: Run, quantity: Any) -> tuple[Array, Array]:
-    """Return times and values with both sides of each jump, and each jump once."""
-    t, values = run._curve(quantity)
-    # An output time that round-off puts just before a sample already has the value after it.
-    gaps = np.append(np.diff(t), 0.0)
-    kept = (gaps == 0) | (gaps > 1e-12 * np.abs(t))
-    return t[kept], values[kept]
-
-
 class Comparison:
     """Scores and runs. ``comparison[name]`` is one controller's scores, by column.
 
@@ -206,7 +197,7 @@ class Comparison:
             settled = np.append(run.t, math.inf)[outside[-1] + 1 if outside.size else 0] - run.t[0]
             scores += [np.diff(run.t) @ (size[1:] + size[:-1]) / 2, size.max(), error[-1], settled]
         for name in self._inputs:
-            t, values = _course(run, name)
+            t, values = run._curve(name)
             values = np.append(run[name][0], values[t > run.t[0]])  # from the first sample on
             scores += [values.min(), values.max(), np.abs(np.diff(values)).sum()]
         return dict(zip(self.columns, map(float, scores), strict=True))
@@ -254,7 +245,7 @@ class Comparison:
                 Curve(t, y, (name + " (failed)" * (name in self.failures)) * first, colour=k)
                 for k, name in enumerate(self._names)
                 if name in runs
-                for t, y in [_course(runs[name], shown)]
+                for t, y in [runs[name]._curve(shown)]
             ]
             if target is not None:
                 wanted = _wanted(longest, target)

@@ -156,6 +156,9 @@ class Run:
                 order.append(np.full(len(instants), rank))
         all_times = np.concatenate(times)
         ranking = np.lexsort((np.concatenate(order), all_times))
+        # An output time that round-off puts just before a jump already has the value after it.
+        gaps = np.append(np.diff(all_times[ranking]), 0.0)
+        ranking = ranking[(gaps == 0) | (gaps > 1e-12 * np.abs(all_times[ranking]))]
         return all_times[ranking], np.concatenate(values)[ranking]
 
     def _heading(self, quantity: object) -> str:
