@@ -12,7 +12,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from phsim.compiler.tape import Rule, Tape
-from phsim.core.arithmetic import ZERO, add, choose, divide, multiply, product, subtract, total
+from phsim.core.arithmetic import ONE, ZERO, add, choose, divide, multiply, product, subtract, total
 
 # A base this far below zero counts as zero. Further down, a fractional power is NaN: an error.
 ROUND_OFF = 1e-6
@@ -55,7 +55,8 @@ def _power(base: ca.SX, exponent: ca.SX) -> ca.SX | None:
     whole = ca.SX.unary(ca.OP_FLOOR, exponent)
     fraction = subtract(exponent, whole)
     vanishes = choose(ca.SX.binary(ca.OP_FMAX, exponent, 0.0), fraction, ZERO)
-    at_zero = choose(vanishes, ZERO, ca.SX.binary(ca.OP_POW, base, whole))
+    # The slope of base**0 would be 0 / base.
+    at_zero = choose(vanishes, ZERO, choose(whole, ca.SX.binary(ca.OP_POW, base, whole), ONE))
     return choose(_outside(base, choose(fraction, -ROUND_OFF, -math.inf)), plain, at_zero)
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 
+import casadi as ca
 import numpy as np
 
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.printing import Printer
-from phsim.compiler.tape import keys_in
+from phsim.compiler.tape import Tape, keys_in
 from phsim.core.errors import SolveError, listing
 from phsim.simulation.formula import Array, Formula
 from phsim.simulation.kernel import Kernel
@@ -134,7 +135,9 @@ def _first_not_finite(dynamics: Dynamics, point: Array, state: int) -> str | Non
     reduced = dynamics.reduce([flat.names[name] for name in names], held=False)
     values = Formula(reduced, dynamics.vector)(point)
     wanted = set(keys_in(dynamics.ode[state]))
-    # A potential is rightly minus infinity at zero concentration.
+    # Potentials and affinities are rightly infinite at zero concentration, and rates hold no log.
     bad = np.flatnonzero(np.isnan(values) | (values == np.inf)).tolist()[:200]
+    if ca.OP_LOG not in Tape(dynamics.ode[state]).operations:
+        bad = [k for k in bad if ca.OP_LOG not in Tape(reduced[k]).operations]
     sizes = {k: len(keys) for k in bad if (keys := set(keys_in(reduced[k]))) <= wanted}
     return names[min(sizes, key=sizes.__getitem__)] if sizes else None

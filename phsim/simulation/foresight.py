@@ -27,10 +27,12 @@ def foresee(state: State, stop: float, same: float, horizon: float) -> tuple[flo
     wait = min(w for w in (*waits, math.inf) if not math.isnan(w))
     if state.time + wait > stop + same:
         return stop, None
-    margin = kernel.timed[waits.index(wait)]
+    # Of margins that reach zero together, `time >= 10` is crossed one float before `time > 10`.
+    tied = [k for k, w in zip(kernel.timed, waits, strict=True) if w == wait]
 
-    def crossed(time: float) -> bool:
-        return bool(kernel.crossed(kernel.carried(state.point, np.array([time]))[0])[margin])
+    def crossed(time: float) -> list[int]:
+        flags = kernel.crossed(kernel.carried(state.point, np.array([time]))[0])
+        return [k for k in tied if flags[k]]
 
     # Find the first floating-point time on the far side, so that `time >= 10` stops at 10.
     early = late = state.time + wait
@@ -38,9 +40,9 @@ def foresee(state: State, stop: float, same: float, horizon: float) -> tuple[flo
     while not crossed(late):
         early, late, step = late, late + step, 2 * step
         if late > stop:
-            return (stop, margin) if crossed(stop) else (stop, None)
+            return stop, next(iter(crossed(stop)), None)
     while early > state.time and crossed(early):
         early, late, step = max(early - step, state.time), early, 2 * step
     while late - early > resolution and early < (middle := (early + late) / 2) < late:
         early, late = (early, middle) if crossed(middle) else (middle, late)
-    return (late, margin) if late <= stop else (stop, None)
+    return (late, crossed(late)[0]) if late <= stop else (stop, None)

@@ -192,6 +192,9 @@ class Run:
         if len(names) > _MOST_PANELS:
             totals = running_totals(self.model.dynamics)
             names = [name for name in names if name not in totals] or names
+        if len(names) > _MOST_PANELS:
+            outputs = {output.name for output in self.model.flat.outputs}
+            names = [name for name in names if name not in outputs] or names
         if len(names) <= _MOST_PANELS:
             return names
         groups: dict[tuple[str, str | None], list[str]] = {}

@@ -56,3 +56,10 @@ def test_depletion(points):
     assert run["X"][-1] == approx(5.1, rel=1e-7)
     assert abs(run["S"][-1]) < 1e-9
     assert run["S"].min() > -1e-8
+
+
+def test_a_power_of_zero_has_no_slope_at_zero():
+    m = ph.System("zero order")
+    x = m.state("x", 0.0)
+    m.equation(ph.der(x), x ** m.parameter("n", 0.0) - x)
+    assert ph.jacobian(m.compile(), ["der(x)"], ["x"]).tolist() == [[-1]]

@@ -262,3 +262,13 @@ def test_a_switch_on_a_quantity_that_comes_to_rest_at_zero(algebraic):
         m.equation(300 + gap + gap**3, 300 + (1 - x) + (1 - x) ** 3)
     m.integral("area", ph.where(gap > 0, gap, 0))
     assert ph.simulate(m.compile(), [0, 100])["area"][-1] == approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_instant_between_two_switches_at_one_time_is_not_skipped(order):
+    m = ph.System("instant")
+    x = m.state("x", 0.0)
+    m.equation(ph.der(x), -x)
+    late, due = [ph.time > 2, ph.time >= 2][::order]
+    m.event(when=late != due, assign={x: 1})
+    assert [event.time for event in ph.simulate(m.compile(), 3).events] == [2]

@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 import phsim as ph
+from phsim.components import Reaction, Tank
 from tests.systems import ramp
 
 grids = pytest.mark.parametrize("points", [2, 41])
@@ -91,3 +92,12 @@ def test_ctrl_c_interrupts_the_solver():
     with pytest.raises(KeyboardInterrupt):
         timer.start()
         ph.simulate(model, np.linspace(0, 1e6, 10**5))
+
+
+def test_an_affinity_that_is_rightly_infinite_is_not_blamed():
+    m = ph.System("pole")
+    tank = m.add(Tank("tank", 1.0, {"S": 1.0, "P": 0.0}))
+    rate = m.parameter("k", 1.0) / (tank.c.S + tank.c.P - 1)
+    m.connect(tank, m.add(Reaction("making", "S -> P", rate)))
+    with pytest.raises(ph.SolveError, match="'making.rate' is infinite"):
+        ph.simulate(m.compile(), 1)
