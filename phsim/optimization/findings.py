@@ -106,7 +106,7 @@ def arcs(attempt: Attempt, index: int) -> list[Arc]:
     if course.shape != "step":
         ends = np.array([course.values[:-1], course.values[1:]])
     off = course.edges[1:] <= (-np.inf if control.start is None else control.start)
-    limits, ramping = _touched(attempt, course), _ramping(control, course)
+    limits, ramping = _touched(attempt, index), _ramping(control, course)
     kinds: list[tuple[str, str | None]] = []
     for piece in range(len(course.edges) - 1):
         if off[piece]:
@@ -128,15 +128,16 @@ def arcs(attempt: Attempt, index: int) -> list[Arc]:
     return found
 
 
-def _touched(attempt: Attempt, course: Course) -> list[str | None]:
-    """Return the path limit, if any, that each piece of a course rides along."""
-    problem, count = attempt.problem, len(attempt.problem.path)
+def _touched(attempt: Attempt, index: int) -> list[str | None]:
+    """Return the path limit, if any, that each piece of a control rides along."""
+    problem, count, course = attempt.problem, len(attempt.problem.path), attempt.plan.courses[index]
     if not count:
         return [None] * (len(course.edges) - 1)
     scales = attempt.settings.scales
     first = np.searchsorted(attempt.knots, course.edges[:-1] - 1e-9 * np.ptp(course.edges))
     clearances = np.minimum.reduceat(attempt.clearances[:-1, :count], first, axis=0)
     touches = np.column_stack([_riding(column) for column in clearances.T])
+    touches &= problem.plant.path_moved_by(index)
     if len(touches) > 1:
         # To reach a limit, as the volume does when the tank is full, is not yet to ride it.
         touches[1:] &= touches[:-1]

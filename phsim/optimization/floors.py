@@ -5,14 +5,18 @@ also catches the small undershoot of collocation wherever something runs out, wh
 among kinks and can make one infeasible. Then a state gets room, stopping well short of any pole.
 A state that enters only linearly, as most products do, has no pole and always gets room: a floor
 under a product that is not made yet would push the solver to make it early.
+
+A state that runs out, as in a batch phase before the pump starts, undershoots by about half the
+distance to its pole. A higher floor would pin the time at which it runs out, or leave no solution.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from phsim.optimization.attempt import Attempt
 from phsim.optimization.nlp import Floats
 from phsim.optimization.plan import Estimate
 from phsim.optimization.plant import Arguments, Plant
@@ -21,15 +25,78 @@ from phsim.optimization.problem import Problem
 _SAMPLES = 200
 _DEPTH_SAMPLES = 30
 _DEPTHS = 1e-2 / 4.0 ** np.arange(13)[::-1]
+_FURTHER = 1.08 ** np.arange(-8, 36)
+_USED_UP = 1e-6
 
 
-def natural_ranges(
-    problem: Problem, estimates: Sequence[Estimate], *, room: bool = False
+class Floors:
+    """The ranges that the states are kept within, corrected as solves show what they need.
+
+    Attributes
+    ----------
+    ranges
+        The lower and upper bounds of ``x`` and then ``z``, as two rows.
+    """
+
+    def __init__(self, problem: Problem, estimates: Sequence[Estimate], *, room: bool) -> None:
+        self._problem, self._estimates = problem, estimates
+        self._starved = _used_up(estimates[0])
+        self.ranges = _natural_ranges(problem, estimates, room=room, starved=self._starved)
+
+    def review(self, attempt: Attempt) -> None:
+        """Correct the floors that were assumed, if they let the solver astray or hold it back."""
+        problem, scales, floors = self._problem, attempt.settings.scales, self.ranges[0].copy()
+        if attempt.usable and abs(attempt.cost - attempt.estimate.cost) > 0.1 * scales.cost:
+            # The solver may have gone past a pole that the samples did not show.
+            floors[floors != problem.plant.ranges[0]] /= 30
+        if starved := sorted(_used_up(attempt.estimate) - self._starved):
+            self._starved |= set(starved)
+            deeper = _natural_ranges(problem, self._estimates, starved=starved)[0]
+            floors[starved] = np.minimum(floors, deeper)[starved]
+        if attempt.solution.converged:
+            pressure = sum(
+                np.abs(attempt.solution.bound_prices[track.x[:, 1:]]).sum(axis=(0, 1))
+                for track in attempt.transcription.tracks
+            )
+            assumed = (floors != problem.plant.ranges[0])[: len(scales.x)]
+            if (assumed & (pressure * scales.x > 1e-3 * scales.cost)).any():
+                floors[np.isinf(_natural_ranges(problem, [attempt.estimate])[0])] = -np.inf
+        self.ranges = np.array([floors, self.ranges[1]])
+
+    def lift(self) -> str | None:
+        """Free the states that even the best estimate takes out of their range; name the first."""
+        x = np.vstack([trace.x for trace in self._estimates[0].traces])
+        lower, upper = self.ranges[:, : x.shape[1]]
+        slack = 1e-6 * np.abs(x).max(axis=0)
+        left = np.flatnonzero((x.min(axis=0) < lower - slack) | (x.max(axis=0) > upper + slack))
+        self.ranges = self.ranges.copy()
+        self.ranges[:, left] = [[-np.inf], [np.inf]]
+        return str(self._problem.unknowns[0][left[0]]) if left.size else None
+
+
+def _used_up(estimate: Estimate) -> set[int]:
+    """Return the states that run out at some time, in any scenario."""
+    found: set[int] = set()
+    for trace in estimate.traces:
+        peaks = np.maximum.accumulate(trace.x)
+        found.update(
+            np.flatnonzero(((trace.x < _USED_UP * peaks) & (peaks > 0)).any(axis=0)).tolist()
+        )
+    return found
+
+
+def _natural_ranges(
+    problem: Problem,
+    estimates: Sequence[Estimate],
+    *,
+    room: bool = False,
+    starved: Collection[int] = (),
 ) -> Floats:
     """Return the declared ranges, with a floor for each state that cannot fall below zero.
 
     That is a state which no estimate took lower, and whose rate at zero is never negative at
-    states and controls drawn from well beyond the estimates. With `room`, floors lie below zero.
+    states and controls drawn from well beyond the estimates. With `room`, floors lie below zero,
+    and those of the `starved` states lie near their poles.
     """
     plant, along = problem.plant, problem.along(estimates)
     ranges = plant.ranges.copy()
@@ -57,8 +124,12 @@ def natural_ranges(
     for index, rate in rates.items():
         if declared[index] == 0 or np.isinf(declared[index]):
             # What only makes more of itself, such as biomass, never comes near zero.
-            roomy = rate.max() > 0 and (room or plant.is_linear_in(index))
-            declared[index] = -_safe_depth(plant, seen, index, sizes[index, 0]) if roomy else 0.0
+            made = rate.max() > 0
+            roomy = index in starved or (made and (room or plant.is_linear_in(index)))
+            depth = _safe_depth(plant, seen, index, sizes[index, 0]) if roomy else 0.0
+            if index in starved and 0 < depth < _DEPTHS[-1] * sizes[index, 0]:
+                depth = _near_pole(plant, seen, index, depth)
+            declared[index] = -depth
     return ranges
 
 
@@ -70,22 +141,37 @@ def _rate_at_zero(plant: Plant, at: Arguments, index: int) -> Floats:
     return np.asarray(np.nan_to_num(rate, posinf=0.0, neginf=0.0))
 
 
+def _changes(plant: Plant, seen: Arguments, index: int, depths: Floats) -> tuple[Floats, Floats]:
+    """Return the equations with a state at zero, and their changes by equation, depth, sample."""
+    at = Arguments(*(np.tile(array[:, :_DEPTH_SAMPLES], len(depths) + 1) for array in seen))
+    at.x[index] = np.repeat(-np.append(0.0, depths), _DEPTH_SAMPLES)
+    outputs = np.vstack([part.full() for part in plant.rates(*at) if part.numel()])
+    values = outputs.reshape(len(outputs), len(depths) + 1, -1)
+    return values[:, :1], values[:, 1:] - values[:, :1]
+
+
 def _safe_depth(plant: Plant, seen: Arguments, index: int, size: float) -> float:
     """Return how far below zero a state can go while the equations stay nearly linear in it."""
-    depths = size * np.append(0.0, _DEPTHS)
-    at = Arguments(*(np.tile(array[:, :_DEPTH_SAMPLES], len(depths)) for array in seen))
-    at.x[index] = np.repeat(-depths, _DEPTH_SAMPLES)
-    outputs = np.vstack([part.full() for part in plant.rates(*at) if part.numel()])
-    values = outputs.reshape(len(outputs), len(depths), -1)
-    if not np.isfinite(values[:, 0]).all():
+    depths = size * _DEPTHS
+    at_zero, signed = _changes(plant, seen, index, depths)
+    if not np.isfinite(at_zero).all():
         return 0.0  # it is divided by, as a volume is
-    signed = values[:, 1:] - values[:, :1]
     changes = np.abs(signed)
     # A kink may bend one sample's line, but only by as much as the others change anyway.
-    noise = 1e-12 * np.abs(values[:, :1]).max(axis=2, keepdims=True)
+    noise = 1e-12 * np.abs(at_zero).max(axis=2, keepdims=True)
     noise = noise + 2 * changes[:, :-1].max(axis=2, keepdims=True)
     steep = ~(changes[:, 1:] <= 1.4 * 4 * changes[:, :-1] + noise)
     # Just past a pole the change is no larger than before it, but has the other sign.
     flips = (signed[:, 1:] * signed[:, :-1] < 0) & (changes[:, :-1] > noise / 10)
     straight = ~(steep | flips).any(axis=(0, 2))
-    return float(depths[np.argmin(np.append(straight, False))])
+    return float(np.append(0.0, depths)[np.argmin(np.append(straight, False))])
+
+
+def _near_pole(plant: Plant, seen: Arguments, index: int, safe: float) -> float:
+    """Go on from a safe depth until an equation is four times as steep: most of the way there."""
+    depths = safe * _FURTHER
+    at_zero, signed = _changes(plant, seen, index, depths)
+    lines = signed[:, :1] * (depths / depths[0])[:, None]
+    noise = 1e-10 * np.abs(at_zero).max(axis=2, keepdims=True)
+    mild = (np.abs(signed) <= 4 * np.abs(lines) + noise).all(axis=(0, 2))
+    return max(safe, float(depths[max(np.argmin(np.append(mild, False)) - 1, 0)]))

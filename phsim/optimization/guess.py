@@ -77,7 +77,14 @@ def try_plan(problem: Problem, plan: Plan) -> Trial:
     """Simulate a plan, and lay a first mesh over it."""
     mesh = build_mesh(problem, plan)
     anchors = mesh.knots[list(mesh.anchors)]
-    edges = even_edges(anchors, INTERVALS)
+    # The time before any control starts does not count against the intervals.
+    first_on = min(
+        (-np.inf if c.start is None else c.start for c in problem.controls), default=-np.inf
+    )
+    active = anchors[max(np.searchsorted(anchors[:-1], first_on, side="right") - 1, 0) :]
+    edges = np.union1d(
+        even_edges(anchors, INTERVALS).clip(max=active[0]), even_edges(active, INTERVALS)
+    )
     times = with_left_limits(
         split(edges, np.full(len(edges) - 1, _TRACE_POINTS // INTERVALS)), anchors
     )

@@ -81,6 +81,23 @@ class Plant:
         slopes = ca.fabs(ca.jacobian(self.rates(*at)[1], at.z))
         return ca.Function("slopes", [*at, sizes], [ca.densify(slopes @ sizes)])
 
+    def path_moved_by(self, control: int) -> np.ndarray:
+        """Tell which path expressions a control acts on, at once or through the unknowns."""
+        at = self.symbols()
+        ode, alg, path = self.rates(*at)
+        sources = ca.vertcat(at.x, at.z, at.u[control])
+        rates, residuals, reads = (
+            ca.DM(ca.jacobian_sparsity(part, sources), 1).full() != 0 for part in (ode, alg, path)
+        )
+        moved = np.arange(sources.numel()) == sources.numel() - 1
+        while True:
+            # A residual may be solved for any algebraic unknown that it holds.
+            z = residuals[residuals @ moved].any(axis=0)[self.sizes.x : -1]
+            more = moved | np.concatenate([rates @ moved, z, [True]])
+            if (more == moved).all():
+                return np.asarray(reads @ moved)
+            moved = more
+
     def is_linear_in(self, index: int) -> bool:
         """Tell whether the rates, residuals and path expressions are all linear in one state."""
         at = self.symbols()

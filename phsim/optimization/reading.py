@@ -218,8 +218,8 @@ def _control(variable: Variable, spec: Any, given: Any, first: float, earliest: 
         leap = max(lower, -upper)
         if spec.ramp and leap > spec.ramp * (start - first):
             raise SolveError(
-                f"The problem is infeasible: '{name}' must go from zero to {leap:g} or more in size "
-                f"at t = {start:g}, but its ramp allows {spec.ramp * (start - first):g} by then. "
+                f"The problem is infeasible: '{name}' must change by at least {leap:g} at its "
+                f"start, t = {start:g}, but its ramp allows {spec.ramp * (start - first):g}. "
                 "Relax the ramp, or let the range include zero.",
                 time=start,
                 variable=name,

@@ -17,7 +17,7 @@ import numpy as np
 from phsim.core.errors import SolveError
 from phsim.optimization.attempt import TETHER, Attempt
 from phsim.optimization.clock import Clock
-from phsim.optimization.floors import natural_ranges
+from phsim.optimization.floors import Floors
 from phsim.optimization.guess import Trial
 from phsim.optimization.nlp import Floats
 from phsim.optimization.plan import Estimate, Plan
@@ -55,10 +55,10 @@ class Search:
     ----------
     best
         The checked attempt that keeps the limits best and, of those, costs least.
-    ranges
-        The bounds that the states are kept within.
     elastic
         Whether the violation of the limits is minimised, in place of the cost.
+    settled
+        False if the last refinement ran out of rounds while it was still gaining.
     """
 
     def __init__(
@@ -69,13 +69,18 @@ class Search:
         self.scaler = Scaler(problem, trials)
         self.set_floors(room=bool(self.scaler.scales(trials[0].estimate).kinks.any()))
         self.best: Attempt | None = None
-        self.elastic = False
+        self.elastic, self.settled = False, True
         self._accuracy = min(max(tolerance, 1e-7), 1e-3)
 
     def set_floors(self, *, room: bool) -> None:
         """Keep the states that cannot be negative at zero or, with `room`, a little below it."""
         estimates = [trial.estimate for trial in self.trials]
-        self.ranges = natural_ranges(self.problem, estimates, room=room)
+        self.floors = Floors(self.problem, estimates, room=room)
+
+    @property
+    def ranges(self) -> Floats:
+        """The bounds that the states are kept within."""
+        return self.floors.ranges
 
     @property
     def _wanted(self) -> float:
@@ -123,7 +128,7 @@ class Search:
             if not attempt.sound or (count > 1 and not best.promising):
                 break
             self._report(attempt, "placing the switching times")
-            self._recheck_floors(attempt)
+            self.floors.review(attempt)
             estimate = attempt.next_start(1e-3)
             plan = crossed(problem, estimate.plan) or self._sharpened(attempt)
             estimate = estimate._replace(plan=plan or estimate.plan)
@@ -146,7 +151,7 @@ class Search:
 
     def refine(self, attempt: Attempt) -> Attempt:
         """Refine a sketch until the simulated cost stops improving, and return the best attempt."""
-        problem, best = self.problem, None
+        problem, best, self.settled = self.problem, None, True
         gain, tidied, remesh = math.inf, self.tolerance >= COARSE, True
         for stage in range(1, _ROUNDS):
             wanted = self._wanted
@@ -162,7 +167,7 @@ class Search:
                     break
                 tidied = True
             self._report(attempt, "refining")
-            self._recheck_floors(attempt)
+            self.floors.review(attempt)
             estimate = attempt.next_start(self._accuracy)
             plan = moved or sharpened or estimate.plan
             if remesh and not moved and gain >= (wanted if stage <= _HALVINGS else _LARGE):
@@ -184,6 +189,8 @@ class Search:
             best = after if best is None or after.beats(best, self.tolerance / 10) else best
             if self.elastic and self.violation(after.excess) < 1e-4:
                 break
+        else:
+            self.settled = gain < _LARGE
         return self._narrow_kinks(best or attempt)
 
     def _sharpened(self, attempt: Attempt) -> Plan | None:
@@ -274,24 +281,6 @@ class Search:
         over = np.subtract(peaks, predicted, out=np.zeros(peaks.shape), where=known)
         equal = np.array([limit.side == 0 for limit in self.problem.limits], dtype=bool)
         return np.asarray(np.where(equal, over, over.clip(0)))
-
-    def _recheck_floors(self, attempt: Attempt) -> None:
-        """Correct the floors that were assumed, if they let the solver astray or hold it back."""
-        scales = attempt.settings.scales
-        assumed = self.ranges[0] != self.problem.plant.ranges[0]
-        if abs(attempt.cost - attempt.estimate.cost) > 0.1 * scales.cost:
-            # The solver may have gone past a pole that the samples did not show.
-            self.ranges = np.array([self.ranges[0] / np.where(assumed, 30, 1), self.ranges[1]])
-        if not attempt.solution.converged:
-            return
-        pressure = sum(
-            np.abs(attempt.solution.bound_prices[track.x[:, 1:]]).sum(axis=(0, 1))
-            for track in attempt.transcription.tracks
-        )
-        if (assumed[: len(scales.x)] & (pressure * scales.x > 1e-3 * scales.cost)).any():
-            floors = natural_ranges(self.problem, [attempt.estimate])[0]
-            passes = np.isinf(floors)
-            self.ranges = np.array([np.where(passes, floors, self.ranges[0]), self.ranges[1]])
 
     def _remember(self, attempt: Attempt) -> None:
         if self.scaler.runs_away(attempt.estimate):

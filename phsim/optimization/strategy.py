@@ -92,7 +92,7 @@ def _pursue(search: Search, trials: list[Trial], options: Options) -> Outcome:
     search.set_floors(room=True)
     nearest = _least_violation(search, [sketch.estimate] * sketch.solution.converged + starts)
     caveat = None
-    if not nearest.usable and (left := _lift_floors(search, trials[0])):
+    if not nearest.usable and (left := search.floors.lift()):
         caveat = f"The model takes '{left}' outside its declared range under every plan tried."
         sketch = _explore(search, starts, options)
         if sketch.promising and (outcome := _finish(search, sketch)):
@@ -131,7 +131,7 @@ def _finish(search: Search, sketch: Attempt) -> Outcome | None:
         return None
     if search.clock.is_late:
         raise OutOfTime
-    if search.best.finished:
+    if search.best.finished and search.settled:
         return Outcome(search.best)
     return Outcome(
         search.best,
@@ -253,17 +253,6 @@ def _least_violation(search: Search, starts: list[Estimate]) -> Attempt:
         return search.refine(best) if best.sound else best
     finally:
         search.elastic = False
-
-
-def _lift_floors(search: Search, trial: Trial) -> str | None:
-    """Free the states that even the best trial takes out of their range; name the first."""
-    x = np.vstack([trace.x for trace in trial.estimate.traces])
-    lower, upper = search.ranges[:, : x.shape[1]]
-    slack = 1e-6 * np.abs(x).max(axis=0)
-    left = np.flatnonzero((x.min(axis=0) < lower - slack) | (x.max(axis=0) > upper + slack))
-    search.ranges = search.ranges.copy()
-    search.ranges[:, left] = [[-np.inf], [np.inf]]
-    return str(search.problem.unknowns[0][left[0]]) if left.size else None
 
 
 def _failure(search: Search, sketch: Attempt) -> SolveError:
