@@ -26,8 +26,7 @@ from phsim.core.errors import ModelError, PhsimWarning, SolveError
 from phsim.core.maths import der
 from phsim.core.records import Event
 from phsim.core.symbols import column, entries
-from phsim.simulation.formula import Array, Formula
-from phsim.simulation.recorder import Instant
+from phsim.simulation.formula import Array
 from phsim.simulation.run import Run
 from phsim.simulation.simulate import simulate
 from phsim.simulation.values import merged
@@ -117,7 +116,7 @@ class _Books:
 
     def __init__(self, model: Model, stocks: ca.SX, rates: ca.SX, amounts: list[ca.SX]) -> None:
         self._books = books = Component(_NAME)
-        totals = [books.state(f"total{k}", 0.0) for k in range(rates.numel())]
+        totals = [books.state(f"total{k}", 0.0, settles=True) for k in range(rates.numel())]
         for total, rate in zip(totals, entries(rates), strict=True):
             books.equation(der(total), rate)
         for k, amount in enumerate(amounts):
@@ -193,8 +192,7 @@ def _same_sides(run: Run, repeat: Run, read: ca.SX) -> tuple[Array, Array]:
     if not own or not others:
         return table, times
     moments, reach = np.array([instant.time for instant in others]), _reach(run)
-    formulas = {id(i.dynamics): i.dynamics for i in others}
-    readers = {key: declared_formula(dynamics, read) for key, dynamics in formulas.items()}
+    reader = functools.cache(lambda dynamics: declared_formula(dynamics, read))
     for instant in own:
         twin = others[int(np.abs(moments - instant.time).argmin())]
         if twin.time == instant.time or abs(twin.time - instant.time) > reach:
@@ -202,15 +200,23 @@ def _same_sides(run: Run, repeat: Run, read: ca.SX) -> tuple[Array, Array]:
         first, last = sorted((instant.time, twin.time))
         late = twin.time > instant.time
         between = slice(run.t.searchsorted(first), run.t.searchsorted(last))
-        table[between] = readers[id(twin.dynamics)](twin.after if late else twin.before)
+        table[between] = reader(twin.dynamics)(twin.after if late else twin.before)
         times[between] = twin.time if late else np.nextafter(twin.time, -np.inf)
     return table, times
 
 
-def keep_ledger(run: Run, stocks: Sequence[ca.SX], rates: Sequence[ca.SX], scale: Array) -> Ledger:
+def keep_ledger(
+    run: Run,
+    stocks: Sequence[ca.SX],
+    rates: Sequence[ca.SX],
+    scale: Array,
+    feeds: Sequence[int] | None = None,
+) -> Ledger:
     """Integrate `rates` along a run, and follow `stocks` through its jumps.
 
-    `scale` is, for each rate, the size of total that the relative tolerance refers to.
+    `scale` is, for each rate, the size of total that the relative tolerance refers to. `feeds` is
+    the stock that each rate adds to, if they do: an impulse of a rate, as when a dose shifts an
+    equilibrium, then counts in its total rather than as a jump.
     """
     model, held, flowing = run.model, column(stocks), column(rates)
     amounts = [species.data["amount"] for species in annotated(model.flat, "species")]
@@ -232,31 +238,33 @@ def keep_ledger(run: Run, stocks: Sequence[ca.SX], rates: Sequence[ca.SX], scale
     changes = table - table[0]
 
     jumps: dict[str, Array] = defaultdict(lambda: np.zeros((len(times), len(stocks))))
-    places = np.array([k for _, k, _ in books.portions], dtype=int)
-    for (cause, k, _), totals in zip(books.portions, changes[:, counted:].T, strict=True):
-        jumps[cause][:, k] += totals
-    portions = set(jumps)
-    fired: dict[float, list[str]] = defaultdict(list)
+    for (cause, k, _), added in zip(books.portions, changes[:, counted:].T, strict=True):
+        jumps[cause][:, k] += added
+    portions, totals = set(jumps), slice(len(stocks), counted)
+    places = np.array([*(feeds or ()), *(k for _, k, _ in books.portions)], dtype=int)
+    fired: dict[float, dict[str, None]] = defaultdict(dict)
     for firing in repeat.events:
-        fired[firing.time] += [firing.name] * (firing.name not in portions)
-    readers: dict[int, Formula] = {}
+        fired[firing.time][firing.name] = None
+    reader = functools.cache(lambda dynamics: declared_formula(dynamics, read))
     for instant in repeat._instants:
         if not since < instant.time <= times[-1] + 1e-13 * abs(times[-1]):
             continue
-        if id(instant.dynamics) not in readers:
-            readers[id(instant.dynamics)] = declared_formula(instant.dynamics, read)
-        rest = _unbooked(instant, readers[id(instant.dynamics)], len(stocks), counted, places)
-        if rest.any():
-            cause = " + ".join(dict.fromkeys(fired[instant.time])) or STEPS
-            row = int(times.searchsorted(instant.time - 1e-13 * abs(instant.time)))
-            jumps[cause][max(row, 1) :] += rest
-    return Ledger(table[:, : len(stocks)], changes[:, len(stocks) : counted], dict(jumps))
+        before, after = map(reader(instant.dynamics), (instant.before, instant.after))
+        later = slice(
+            max(int(times.searchsorted(instant.time - 1e-13 * abs(instant.time))), 1), None
+        )
+        if feeds is None:  # an impulse moves a total of power at a frozen effort, which is wrong
+            changes[later, totals] -= (after - before)[totals]
+        if (rest := _unbooked(before, after, len(stocks), places)).any():
+            names = [name for name in fired[instant.time] if name not in portions]
+            jumps[" + ".join(names or fired[instant.time]) or STEPS][later] += rest
+    return Ledger(table[:, : len(stocks)], changes[:, totals], dict(jumps))
 
 
-def _unbooked(instant: Instant, read: Formula, stocks: int, counted: int, places: Indices) -> Array:
-    """Return the jump of each stock, less what doses and samples account for."""
-    before, after = read(instant.before), read(instant.after)
+def _unbooked(before: Array, after: Array, stocks: int, places: Indices) -> Array:
+    """Return the jump of each stock, less those of the last entries, which add to `places`."""
+    booked = slice(len(before) - len(places), None)
     rest, size = (after - before)[:stocks], (np.abs(before) + np.abs(after))
-    np.subtract.at(rest, places, (after - before)[counted:])
-    np.add.at(size, places, size[counted:])
+    np.subtract.at(rest, places, (after - before)[booked])
+    np.add.at(size, places, size[booked])
     return np.where(np.abs(rest) > 1e-12 * size[:stocks], rest, 0.0)

@@ -88,8 +88,8 @@ class MassBalance:
         production = network.production()
         self._terms, self._reacting = [*production, *network.exchange()], len(production)
         sizes = np.abs(surveyed(run, column(network.amounts))).max(axis=0)
-        scale = sizes[[term.species for term in self._terms]]
-        self._ledger = keep_ledger(run, network.amounts, [t.rate for t in self._terms], scale)
+        rates, feeds = [term.rate for term in self._terms], [term.species for term in self._terms]
+        self._ledger = keep_ledger(run, network.amounts, rates, sizes[feeds], feeds)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.species)

@@ -252,3 +252,15 @@ def test_a_late_pulse_that_has_died_away_at_the_next_row():
     audit = ph.energy_audit(ph.simulate(system.compile(), [0, 200], values={"u": pulse}))
     # An impulse p gives an inertance p^2 / 2I, less a third of R t / I of that.
     assert audit.dissipated[-1] == pytest.approx(0.25 * (1 - 1e-3 / 3), rel=1e-6)
+
+
+def test_an_instant_equilibrium_settles_at_the_start_and_after_a_dose():
+    m = ph.System("equilibrium")
+    tank = m.add(Tank("tank", 1.0, {"A": 1.0, "B": 0.0}, settles=True))
+    m.equation(tank.c.B, 3 * tank.c.A)
+    m.connect(tank, m.add(Reaction("r", "A -> B", m.variable("v"))), m.add(Dose("d", {"A": 4.0})))
+    run = ph.simulate(m.compile(), [0, 2], values={"d": ph.Doses([1], [0.25])})
+    balance, audit = mass_balance(run)["A"], ph.energy_audit(run)
+    assert np.allclose(balance.stored, [0.25, 0.5])
+    assert np.allclose([balance.supplied[-1], balance.produced[-1]], [1.0, -0.75])
+    assert np.abs(audit.residual).max() < 1e-8 * audit.moved
