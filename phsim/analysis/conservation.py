@@ -23,6 +23,7 @@ from phsim.simulation.formula import Array, Formula, MatrixFormula
 # The search is dense. It is skipped where a sparse factorisation shows that nothing is conserved.
 MAX_SEARCHED = 4000
 _ALWAYS_SEARCHED = 60
+_MOST_VALUES = 2_000_000
 # Wide spreads reach the other side of switches, and let slow processes show beside fast ones.
 _SPREADS = (0.1, 0.7, 2.0, 6.0)
 
@@ -104,12 +105,7 @@ def conserved(
 
     formula = Formula(rates, dynamics.vector)
     values, sizes = _finite_samples(formula, sample(96))
-    passed = (np.abs(values) <= 0.1 * NEGLIGIBLE * sizes).sum(axis=0)
-    if ((passed > 0.8 * len(values)) & (passed < len(values))).any():
-        # A few nudges can all leave the same round-off, which then passes for a rate.
-        values, sizes = _finite_samples(formula, sample(96), nudges=40)
-        passed = (np.abs(values) <= 0.1 * NEGLIGIBLE * sizes).sum(axis=0)
-    still = passed == max(len(values), 1)
+    still = (np.abs(values) <= 0.1 * NEGLIGIBLE * sizes).all(axis=0) & bool(len(values))
     weights = [{keys[k]: 1.0} for k in np.flatnonzero(still) if k < len(keys)]
     rows = np.flatnonzero(~still).tolist()
 
@@ -196,7 +192,9 @@ def _without_constraints(
     ]
 
 
-def _finite_samples(formula: Formula, points: Array, nudges: int = 3) -> tuple[Array, Array]:
+def _finite_samples(formula: Formula, points: Array) -> tuple[Array, Array]:
+    # A few nudges can all leave the same round-off, which then passes for a rate.
+    nudges = int(np.clip(_MOST_VALUES // max(len(points) * formula.size, 1), 3, 30))
     values, sizes = with_sizes(formula, points, nudges)
     usable = (sizes < 1e150).all(axis=1)
     return values[usable], sizes[usable]

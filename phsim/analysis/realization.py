@@ -62,7 +62,10 @@ def hidden_modes(a: Array, b: Array, tolerance: float = _TOLERANCE) -> Spectrum:
     """Return the eigenvalues that the inputs cannot move."""
     a, b, _, _ = balanced(a, b, np.zeros((0, len(a))), np.zeros((0, b.shape[1])))
     basis, rank = _split(reachable_basis(a, b, tolerance), 0.5)
-    return eigenvalues(basis[:, rank:].T @ a @ basis[:, rank:])
+    modes = eigenvalues(basis[:, rank:].T @ a @ basis[:, rank:])
+    # The projection leaves round-off, which must not give a conserved quantity's pole a sign.
+    modes.real[np.abs(modes.real) <= 1e-15 * np.linalg.norm(a)] = 0.0
+    return modes
 
 
 def structurally_controllable(a: Array, b: Array) -> bool:

@@ -181,11 +181,8 @@ def _meet_targets(finder: Search, plain: Balance) -> Array | None:
         root = finder.homotopy(np.concatenate([steady, balance.start[balance.size :]]))
         if root is not None:
             return root
-    if direct is not None:
-        return direct
-    roots = list(finder.scatter(balance.start))
     return min(
-        roots,
+        itertools.chain([] if direct is None else [direct], finder.scatter(balance.start)),
         key=lambda r: (not growth(balance.spectrum(r)) < 0, balance.distance(r, balance.start)),
         default=None,
     )

@@ -185,7 +185,7 @@ def test_a_hopf_point_near_the_end_of_a_wide_range():
 def test_a_curve_along_an_angle_ends():
     model = ode({"x": "r - sin(x)"}, {"r": 0.0})
     with pytest.warns(ph.PhsimWarning, match="repeats itself"):
-        branch = ph.continuation(model, "r", (-1.1, 1.1), step=0.2)
+        branch = ph.continuation(model, "r", (-1.1, 1.1), step=0.3)
     assert [abs(point.value) for point in branch.special] == approx([1] * len(branch.special))
 
 

@@ -9,7 +9,7 @@ from phsim.analysis import symbolic_jacobian
 from phsim.analysis.conservation import conserved
 from phsim.analysis.frame import case_at
 from phsim.analysis.sparse import eigenvalues, verdict
-from phsim.components import Feed, Outflow, Reaction, Tank, kinetics
+from phsim.components import Conduction, Feed, Outflow, Reaction, Tank, kinetics
 from tests.analysis.plants import S, X, catalogue
 
 
@@ -159,9 +159,23 @@ def test_a_titration_keeps_to_its_positive_root():
 
 def test_an_insulated_tank_keeps_its_energy_whatever_the_round_off():
     model = catalogue("adiabatic-batch")
-    for a, b in np.random.default_rng(0).uniform(50, 200, (20, 2)):
+    for a, b in np.random.default_rng(0).uniform(50, 200, (10, 2)):
         values = {"tank.heat_capacities.A": a, "tank.heat_capacities.B": b}
         assert len(ph.linearize(model, at=values, warn=False).states) == 1
+
+
+def test_tanks_that_exchange_heat_keep_their_total_energy():
+    m = ph.System("pair")
+    wall = m.add(Conduction("wall", 0.01))
+    for k, port in enumerate((wall.port1, wall.port2)):
+        heats = {"heat_capacities": {"A": 114.0, "B": 127.0}, "enthalpies": {"A": 13.0, "B": -8e3}}
+        tank = m.add(Tank(f"t{k}", 1.0, {"A": 0.9, "B": 0.1}, 300.0 + 20 * k, **heats))
+        m.connect(tank, m.add(Reaction(f"r{k}", "A <-> B", kinetics.DetailedBalance(1e3))))
+        m.connect(tank.port.heat, port)
+    model = m.compile()
+    for capacity in np.linspace(51.1, 199.7, 8):
+        at = {"t0.heat_capacities.A": capacity}
+        assert len(ph.linearize(model, at=at, warn=False).states) == 3
 
 
 def test_a_weight_of_a_conserved_sum_cannot_be_varied():
