@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -61,7 +62,9 @@ def ensemble(
     read_values(model, given)  # a fault in these is the caller's, not a failed member
     if outputs is None:
         outputs = list(dict.fromkeys([*state_names(model.dynamics), *model.states]))
-    chosen = [outputs] if isinstance(outputs, str) else list(outputs)
+    chosen = [outputs] if isinstance(outputs, str | ca.SX) else list(outputs)
+    if not chosen:
+        raise ModelError("There is nothing to keep: name at least one quantity in outputs=.")
     for output in chosen:
         model.resolve(output)
     grid = output_times(times)

@@ -14,6 +14,7 @@ import numpy as np
 from phsim.compiler.model import Model
 from phsim.core.arithmetic import product
 from phsim.core.errors import PhsimError
+from phsim.core.records import Variable
 from phsim.core.symbols import entries
 from phsim.simulation.agenda import SAME_TIME
 from phsim.simulation.case import Case, bind
@@ -23,6 +24,7 @@ from phsim.simulation.impulses import differentiated_inputs
 from phsim.simulation.integrator import Accuracy, integrator
 from phsim.simulation.kernel import kernel
 from phsim.simulation.magnitudes import magnitudes
+from phsim.simulation.point import evaluate
 from phsim.simulation.simulate import solve_run
 from phsim.simulation.starts import start_plan
 from phsim.simulation.values import find_settable, merged
@@ -73,7 +75,11 @@ def run_member(study: Study, sample: Sample) -> tuple[Array, list[str]]:
     run, advice = solve_run(study.model, study.times, study.values_for(sample), *study.accuracy[:2])
     # A run that an event stopped ends with a row of its own, off the shared times.
     count = len(run.t) - (run.t[-1] != study.times[len(run.t) - 1])
-    return np.array([run[output][:count] for output in study.outputs]), advice
+    rows = [
+        np.concatenate([evaluate(r.dynamics, output, r.points, advice.append) for r in run._rows])
+        for output in study.outputs
+    ]
+    return np.array(rows)[:, :count], advice
 
 
 def _is_plain(case: Case) -> bool:
@@ -85,12 +91,17 @@ def _is_plain(case: Case) -> bool:
     stepped = stepped and differentiated_inputs(dynamics).isdisjoint(settings.schedules)
     jumps = timed or settings.doses or functions.switches.modes or not stepped
     solved = dynamics.z_keys or dynamics.reduction.offsets.reduced
-    direct = all(
+    direct = not plan.doubtful(settings) and all(
         not plan.handles_of(k) and (plan.slots[k].kind != "state" or key in dynamics.position)
         for key in settings.explicit
         for k in [plan.index[key]]
     )
     return direct and not (jumps or solved or functions.has_clock or functions.drifts)
+
+
+def _limits(variable: Variable) -> tuple[float, float]:
+    low, high = variable.bounds
+    return -math.inf if low is None else low, math.inf if high is None else high
 
 
 class _Shortcut:
@@ -104,11 +115,10 @@ class _Shortcut:
         self._study = study
         self._integrator = integrator(kernel(dynamics))
         self._judge = magnitudes(dynamics)
-        limits = (find_settable(dynamics, name).bounds for name in study.names)
-        self._limits = [
-            (-math.inf if low is None else low, math.inf if high is None else high)
-            for low, high in limits
-        ]
+        self._limits = [_limits(find_settable(dynamics, name)) for name in study.names]
+        bounded = [case.plan.slots[k] for k in case.plan.bounded(case.settings)]
+        self._start_limits = np.array([*map(_limits, bounded)]).reshape(-1, 2).T
+        self._bounded = Formula(dynamics.reduce([v.symbol for v in bounded]), dynamics.vector)
         sample = ca.SX.sym("sample", len(study.names))
         start = ca.vertcat(case.start_time, *case.start_function(study.names).call([sample]))
         slopes = ca.SX.zeros(len(dynamics.keys) - start.numel())
@@ -166,6 +176,9 @@ class _Shortcut:
         points = self._integrate(starts, scales)
         rows = self._rows.over(points.reshape(-1, starts.shape[1])).reshape(*points.shape[:2], -1)
         regular = np.isfinite(points[:, -1].sum(axis=1) + rows.sum(axis=(1, 2)))
+        if self._bounded.size:
+            computed, (low, high) = self._bounded.over(starts), self._start_limits
+            regular &= ((low <= computed) & (computed <= high)).all(axis=1)
         for k in np.flatnonzero(regular & rows[:, :, -1].all(axis=1)):
             if judge.after_run(starts[k], scales[k], points[k]) is None:
                 results[valid[k]] = rows[k, :, :-1].T

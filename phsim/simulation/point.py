@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -28,7 +28,13 @@ def formula_of(dynamics: Dynamics, quantity: object) -> Formula:
     return dynamics.cached(("formula", quantity), build) if isinstance(quantity, str) else build()
 
 
-def evaluate(dynamics: Dynamics, quantity: object, points: Array) -> Array:
+def _warn(message: str) -> None:
+    warnings.warn(message, PhsimWarning, stacklevel=4)
+
+
+def evaluate(
+    dynamics: Dynamics, quantity: object, points: Array, warn: Callable[[str], None] = _warn
+) -> Array:
     """Return a quantity at each row of `points`; NaN comes with a warning."""
     variable = dynamics.flat.by_name.get(quantity) if isinstance(quantity, str) else None
     if variable is not None and (place := dynamics.position.get(variable.symbol.name())):
@@ -41,17 +47,12 @@ def evaluate(dynamics: Dynamics, quantity: object, points: Array) -> Array:
         near_zero = (points[bad] < 0) & (points[bad] > -1e-7)
         values[bad] = formula.over(np.where(near_zero, 0.0, points[bad]))[:, 0]
         if np.isnan(values).any():
-            _warn_nan(dynamics, quantity, float(points[np.isnan(values)][0, 0]))
+            time = points[np.isnan(values)][0, 0]
+            warn(
+                f"'{label(dynamics, quantity)}' is undefined (NaN), first at t = {time:g}. Look "
+                "for 0/0, or a root or logarithm of a negative number."
+            )
     return values
-
-
-def _warn_nan(dynamics: Dynamics, quantity: object, time: float) -> None:
-    warnings.warn(
-        f"'{label(dynamics, quantity)}' is undefined (NaN), first at t = {time:g}. Look for 0/0, "
-        "or a root or logarithm of a negative number.",
-        PhsimWarning,
-        stacklevel=4,
-    )
 
 
 class Point(Mapping[str, float]):

@@ -56,10 +56,11 @@ def start_tangents(case: Case, keys: Sequence[str]) -> Array:
             result[row, case.dynamics.position[key]] = 1.0
     filled = [plan.formulas[n] for n in start.computed]
     at = np.concatenate([case.point, start.slots])
-    for remaining in range(start.passes, -1, -1):
+    first = plan.overruling(case.settings, keys)
+    for remaining in range(plan.depth(start.computed), -1, -1):
         for row, slot in own:
             slots[row, slot] = 1.0
-        plan.place(result, slots)
+        plan.place(result, slots, first)
         if remaining:
             changes = plan.formula.tangents(at, np.hstack([result, slots]))
             slots[:, filled] = changes[:, start.computed]
@@ -100,12 +101,13 @@ def start_function(case: Case, keys: Sequence[str]) -> ca.Function:
         else:
             point[plan.dynamics.position[key]] = values[k]
     computed = [n for n in start.computed if plan.keys[plan.formulas[n]] not in keys]
-    for remaining in range(start.passes + 1, -1, -1):
-        for k, (key, sign) in enumerate(plan.targets):
-            stated = plan.keys[k] == key or plan.keys[k] in keys
-            if stated and key in plan.dynamics.position and key not in dynamics.z_keys:
+    placed = [*plan.placed, *plan.overruling(case.settings, keys)]
+    for remaining in range(plan.depth(computed), -1, -1):
+        for k in placed:
+            key, sign = plan.targets[k]
+            if key in plan.dynamics.position and key not in dynamics.z_keys:
                 point[plan.dynamics.position[key]] = sign * slots[k]
-        if remaining and computed:
+        if remaining:
             initials = plan.formula.function(column([*point, *slots]))
             for n in computed:
                 slots[plan.formulas[n]] = initials[n]
@@ -130,7 +132,8 @@ def _projected(
     tied = constraints(plan.dynamics)
     assert tied is not None and start.lower is not None and start.conditions is not None
     target = [ca.SX(value) for value in start.lower]
-    for k, (key, sign) in enumerate(plan.targets):
+    for k in [*plan.by_firmness(case.settings), *plan.overruling(case.settings, keys)]:
+        key, sign = plan.targets[k]
         if key in tied.position:
             target[tied.position[key]] = sign * slots[k]
     conditions = start.conditions

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from phsim.compiler.dynamics import Dynamics
+from phsim.compiler.structure import incidence
 from phsim.compiler.tape import keys_in, substitute
 from phsim.compiler.zeros import safe_at_zero
 from phsim.core.errors import ModelError, listing
@@ -29,7 +31,6 @@ class Start(NamedTuple):
     point: Array
     slots: Array
     computed: list[int]
-    passes: int
     lower: Array | None = None
     conditions: list[Condition] | None = None
 
@@ -74,7 +75,7 @@ class StartPlan:
         aliases = dynamics.reduction.structure.aliases
         self.targets = [aliases.get(key, (key, 1)) for key in self.keys]
         order = sorted(range(len(self.slots)), key=lambda k: self.slots[k].value is not None)
-        placed = [k for k in order if self.targets[k][0] in dynamics.position]
+        self.placed = placed = [k for k in order if self.targets[k][0] in dynamics.position]
         self._placed = np.array(placed, int)
         self._places = np.array([dynamics.position[self.targets[k][0]] for k in placed], int)
         self._signs = np.array([self.targets[k][1] for k in placed], float)
@@ -85,6 +86,9 @@ class StartPlan:
             for k, (key, variable) in enumerate(zip(self.keys, self.slots, strict=True))
             if variable.kind == "state" and key not in lower
         ]
+        states = [k for k, variable in enumerate(self.slots) if variable.kind == "state"]
+        sharers = Counter(key for key, _ in self.targets)
+        self._shared = [k for k in states if sharers[self.targets[k][0]] > 1]
 
     def initial(self, slot: int) -> ca.SX:
         """Return the expression that a slot starts from."""
@@ -120,6 +124,34 @@ class StartPlan:
             self._actual = Formula(symbols, self.dynamics.vector)
         return self._actual(point)
 
+    def overruling(self, settings: Settings, varied: Collection[str] = ()) -> list[int]:
+        """Return the given states that share their symbol with another slot, the firmest last."""
+        ranks = settings.starts, settings.explicit, varied
+        return [k for keys in ranks for k in self._shared if self.keys[k] in keys]
+
+    def depth(self, computed: list[int]) -> int:
+        """Return the longest chain of `computed` starts that are written in terms of each other."""
+        pending = set(computed)
+        for depth in range(len(computed)):
+            if not pending:
+                return depth
+            pending = {n for n in pending if not pending.isdisjoint(self._sources[n])}
+        return len(computed)
+
+    @cached_property
+    def _sources(self) -> list[set[int]]:
+        """For each start that is an expression, the others that it reads."""
+        position, size = self.dynamics.position, len(self.dynamics.keys)
+        writers: dict[int, list[int]] = {}
+        for n, k in enumerate(self.formulas):
+            for place in (size + k, position.get(self.targets[k][0], -1)):
+                writers.setdefault(place, []).append(n)
+        sources: list[set[int]] = [set() for _ in self.formulas]
+        rows, places = incidence(self.formula.expressions, self.formula.symbols)
+        for n, place in zip(rows.tolist(), places.tolist(), strict=True):
+            sources[n].update(writers.get(place, ()))
+        return sources
+
     def place(self, points: Array, slots: Array, first: list[int] | None = None) -> None:
         """Copy slots into a vector, or rows of them into rows; `first` slots overrule others."""
         points[..., self._places] = slots[..., self._placed] * self._signs
@@ -134,30 +166,27 @@ class StartPlan:
         given = [self.index[key] for key in settings.starts]
         slots[given] = list(settings.starts.values())
         computed = [n for n, k in enumerate(self.formulas) if self.keys[k] not in settings.starts]
-        aliased = [
-            k for k in given if self.keys[k] not in self.dynamics.position and k in self._loose
-        ]
-        passes = self._resolve(point, slots, computed, aliased)
+        self._resolve(point, slots, computed, self.overruling(settings))
         for name, value in settings.guesses.items():
             if name in self.dynamics.z_names:
                 point[self.dynamics.slices["z"].start + self.dynamics.z_names.index(name)] = value
 
-        start = self._consistent(Start(self.dynamics, point, slots, computed, passes), settings)
+        start = self._consistent(Start(self.dynamics, point, slots, computed), settings)
         if computed and (self.needs_z or start.lower is not None):
             start = self._iterate(start, settings)
         self._check(start, settings)
         return start
 
-    def _resolve(self, point: Array, slots: Array, computed: list[int], first: list[int]) -> int:
-        """Evaluate the starts that are expressions until none changes; return how often."""
+    def _resolve(self, point: Array, slots: Array, computed: list[int], first: list[int]) -> None:
+        """Evaluate the starts that are expressions until none changes."""
         self.place(point, slots, first)
         if not computed:
-            return 0
+            return
         rows, filled = np.array(computed), np.array([self.formulas[n] for n in computed])
         for passes in range(len(computed) + 2):
             values = self.formula(np.concatenate([point, slots]))[rows]
             if passes and values.tobytes() == slots[filled].tobytes():
-                return passes
+                return
             changing = values != slots[filled]
             slots[filled] = values
             self.place(point, slots, first)
@@ -181,7 +210,7 @@ class StartPlan:
             if np.allclose(slots[filled], start.slots[filled], 1e-13, 0.0, equal_nan=True):
                 return start
             slots[decided] = start.slots[decided]
-            self.place(point, slots)
+            self.place(point, slots, self.overruling(settings))
             start = self._consistent(start._replace(point=point, slots=slots), settings)
         names = [self.slots[k].name for k in filled]
         raise ModelError(f"The starts of {listing(names)} depend on each other and do not settle.")
@@ -197,6 +226,11 @@ class StartPlan:
         inherited = handles & settings.starts.keys() and not handles & settings.explicit
         return slot.kind == "state" and slot.value is not None and not inherited
 
+    def by_firmness(self, settings: Settings) -> list[int]:
+        """Return all slots, with those whose values must be kept last."""
+        slots = [*range(len(self.slots)), *self.overruling(settings)]
+        return sorted(slots, key=lambda k: self._is_binding(k, settings))
+
     def _consistent(self, start: Start, settings: Settings) -> Start:
         tied = constraints(self.dynamics)
         if tied is None:
@@ -210,7 +244,7 @@ class StartPlan:
         by_key = self.dynamics.flat.by_key
         target = np.array([by_key[key].guess if key in by_key else 0.0 for key in tied.keys])
         held: dict[int, int] = {}
-        for k in sorted(range(len(self.slots)), key=lambda k: self._is_binding(k, settings)):
+        for k in self.by_firmness(settings):
             key, sign = self.targets[k]
             if key in tied.position:
                 target[tied.position[key]] = sign * start.slots[k]
@@ -254,23 +288,30 @@ class StartPlan:
             and (slot.kind == "state" or is_handle(slot))
         ]
 
+    def bounded(self, settings: Settings) -> list[int]:
+        """Return the slots whose bounds can be checked only once the start is known."""
+        return [k for k in self._bounded if self.keys[k] not in settings.starts]
+
     def _check_bounds(self, start: Start, settings: Settings) -> None:
-        if computed := [k for k in self._bounded if self.keys[k] not in settings.starts]:
+        if computed := self.bounded(settings):
             actual = start_plan(start.dynamics).actual(start.point)
             for k in computed:
                 check_start(actual[k], self.slots[k].bounds, f"The start of '{self.slots[k].name}'")
 
-    def _check(self, start: Start, settings: Settings) -> None:
-        """Refuse stated values that the start does not have."""
-        self._check_finite(start)
-        self._check_bounds(start, settings)
+    def doubtful(self, settings: Settings) -> list[int]:
+        """Return the slots whose stated values another start or an equation may contradict."""
         stated = [self.index[key] for key in settings.explicit]
         states = [k for k in stated if self.slots[k].kind != "variable"]
         # A handle can only be contradicted by a state that was set directly.
         doubtful = [k for k in stated if is_handle(self.slots[k])] if states else []
         doubtful = [j for j in doubtful if any(j in self.handles_of(k) for k in states)]
-        doubtful += [k for k in self._loose if self._is_binding(k, settings)]
-        if not doubtful:
+        return doubtful + [k for k in self._loose + self._shared if self._is_binding(k, settings)]
+
+    def _check(self, start: Start, settings: Settings) -> None:
+        """Refuse stated values that the start does not have."""
+        self._check_finite(start)
+        self._check_bounds(start, settings)
+        if not (doubtful := self.doubtful(settings)):
             return
         actual = start_plan(start.dynamics).actual(start.point)
         same = agree(actual, start.slots)
@@ -279,6 +320,8 @@ class StartPlan:
                 reduced = self.dynamics.expand(self.slots[k].symbol)
                 sources = [self.index.get(split_key(key)[0]) for key in keys_in(reduced)]
                 rivals = [j for j in sources if j is not None and self.slots[j].kind == "state"]
+                twins = [j for j in self._shared if self.targets[j][0] == self.targets[k][0]]
+                rivals = [j for j in twins if self._is_binding(j, settings) and same[j]] or rivals
                 raise self._conflict(start, k, actual[k], [j for j in rivals if j != k])
 
     def _conflict(self, start: Start, slot: int, needed: float, rivals: list[int]) -> ModelError:

@@ -141,3 +141,22 @@ def test_members_stop_growing_when_the_substrate_runs_out(native):
     m.equation(ph.der(s), -2 * growth)
     result = ph.ensemble(m.compile(native=native), [0, 24], {"K": np.logspace(-12, -2, 6)})
     assert result["X"][:, -1] == approx(5.1, rel=1e-6)
+
+
+def test_members_with_impossible_starts_are_reported():
+    m = ph.System("starts")
+    p, q = m.parameter("p", 2.0), m.parameter("q", 2.0)
+    x = m.state("x", p - 1, bounds=(0, 5))
+    m.equation(ph.der(x), -x)
+    assert ph.ensemble(m.compile(), TIMES, {"p": [2, 0, 9, 6]}).failed == [1, 2]
+    m.equation(m.state("y", 2.0), q * x)
+    result = ph.ensemble(m.compile(), TIMES, {"q": [2, 3]}, outputs=x)
+    assert result.failed == [1] and "conflict" in result.errors[1]
+
+
+def test_undefined_outputs_give_one_warning():
+    with pytest.warns(ph.PhsimWarning, match="12 of 12 runs.*undefined") as caught:
+        result = study(outputs=["sqrt(1.5 - time)"])
+    assert len(caught) == 1 and np.isnan(result["sqrt(1.5 - time)"][:, -1]).all()
+    with pytest.raises(ph.ModelError, match="at least one"):
+        study(outputs=[])
