@@ -178,9 +178,13 @@ class Constraints:
 
     def _candidates(self, point: Array, guess: Array, held: Collection[int]) -> list[Condition]:
         """List what should keep its value, the most binding first, whatever the model's order."""
-        conserved = self._conserved(point, guess)
         movable = self.surges.moved
         declared, computed = self._by_name
+        members = [j for j in declared if j in movable]
+        conserved = self._conserved(point, guess, members)
+        if any(j in held for j in members):
+            # Holding a value breaks the totals that it is part of, but must spare the others.
+            conserved[:0] = self._conserved(point, guess, [j for j in members if j not in held])
         first = [j for j in (*declared, *computed) if j in held]
         unmoved = [j for j in declared if j not in movable]
         return [
@@ -213,10 +217,9 @@ class Constraints:
         dynamics = self._dynamics
         return MatrixFormula(substitute(self.surges.balances, dynamics.definition), dynamics.vector)
 
-    def _conserved(self, point: Array, guess: Array) -> list[Condition]:
-        """Return the combinations that no impulse changes, in reduced echelon form."""
+    def _conserved(self, point: Array, guess: Array, members: list[int]) -> list[Condition]:
+        """Return the combinations of `members` that no impulse changes, in reduced echelon form."""
         column_of = self.surges.moved
-        members = [j for j in self._by_name[0] if j in column_of]
         if not members:
             return []
         at = point.copy()

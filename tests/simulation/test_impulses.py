@@ -150,3 +150,13 @@ def test_a_start_that_settles_is_varied_where_it_was_given():
     m.equation(tank.c.B, tank.c.A**2)
     run = ph.simulate(m.compile(), [0, 1], sensitivities=["tank.n.A"])
     assert run.sensitivity("tank.n.A", "tank.n.A")[0] == approx(1 / 3)  # 1 / (1 + 4 A), A = 1/2
+
+
+def test_counting_a_fast_reaction_does_not_change_where_it_settles():
+    m = ph.System("counted")
+    tank, rate = m.add(Tank("tank", 1, {"A": 1, "B": 0}, settles=True)), m.variable("rate")
+    m.equation(tank.c.B, 3 * tank.c.A)
+    m.connect(tank, m.add(Reaction("fast", "A -> B", rate)))
+    m.integral("made", rate)
+    end = ph.simulate(m.compile(), 1).final
+    assert (end["tank.c.A"], end["tank.c.B"], end["made"]) == approx((0.25, 0.75, 0))
