@@ -3,8 +3,8 @@
 Rate laws run backwards below zero and have poles there, so zero is usually the best floor. But it
 also catches the small undershoot of collocation wherever something runs out, which stalls a solve
 among kinks and can make one infeasible. Then a state gets room, stopping well short of any pole.
-A state that enters only linearly, as most products do, has no pole and always gets room: a floor
-under a product that is not made yet would push the solver to make it early.
+A state that acts only linearly, as a product that decays, has no pole and always gets room: a floor
+under what is not made yet would push the solver to make it early. A running cost keeps its floor.
 
 A state that runs out, as in a batch phase before the pump starts, undershoots by about half the
 distance to its pole. A higher floor would pin the time at which it runs out, or leave no solution.
@@ -47,8 +47,12 @@ class Floors:
         """Correct the floors that were assumed, if they let the solver astray or hold it back."""
         problem, scales, floors = self._problem, attempt.settings.scales, self.ranges[0].copy()
         if attempt.usable and abs(attempt.cost - attempt.estimate.cost) > 0.1 * scales.cost:
-            # The solver may have gone past a pole that the samples did not show.
-            floors[floors != problem.plant.ranges[0]] /= 30
+            # The solver may have gone past a pole that the samples did not show. A starved state
+            # needs its room, so its pole is looked for again where the solver went.
+            measured = _natural_ranges(problem, [attempt.estimate], starved=self._starved)[0]
+            raised = np.where(floors != problem.plant.ranges[0], floors / 30, floors)
+            needed = np.isin(np.arange(len(floors)), list(self._starved))
+            floors = np.where(needed, np.maximum(floors, measured), raised)
         if starved := sorted(_used_up(attempt.estimate) - self._starved):
             self._starved |= set(starved)
             deeper = _natural_ranges(problem, self._estimates, starved=starved)[0]
@@ -125,7 +129,7 @@ def _natural_ranges(
         if declared[index] == 0 or np.isinf(declared[index]):
             # What only makes more of itself, such as biomass, never comes near zero.
             made = rate.max() > 0
-            roomy = index in starved or (made and (room or plant.is_linear_in(index)))
+            roomy = index in starved or (made and (room or plant.acts_linearly(index)))
             depth = _safe_depth(plant, seen, index, sizes[index, 0]) if roomy else 0.0
             if index in starved and 0 < depth < _DEPTHS[-1] * sizes[index, 0]:
                 depth = _near_pole(plant, seen, index, depth)

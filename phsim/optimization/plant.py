@@ -98,10 +98,11 @@ class Plant:
                 return np.asarray(reads @ moved)
             moved = more
 
-    def is_linear_in(self, index: int) -> bool:
-        """Tell whether the rates, residuals and path expressions are all linear in one state."""
+    def acts_linearly(self, index: int) -> bool:
+        """Tell whether a state enters the equations or path expressions, and only linearly."""
         at = self.symbols()
-        return not any(ca.which_depends(ca.vertcat(*self.rates(*at)), at.x[index], 2, False))
+        outputs, state = ca.vertcat(*self.rates(*at)), at.x[index]
+        return ca.depends_on(outputs, state) and not any(ca.which_depends(outputs, state, 2, False))
 
     def symbols(self) -> Arguments:
         """Return fresh symbols for the arguments."""

@@ -130,7 +130,8 @@ class Search:
             self._report(attempt, "placing the switching times")
             self.floors.review(attempt)
             estimate = attempt.next_start(1e-3)
-            plan = crossed(problem, estimate.plan) or self._sharpened(attempt)
+            moved = None if tether else crossed(problem, estimate.plan)
+            plan = moved or self._sharpened(attempt)
             estimate = estimate._replace(plan=plan or estimate.plan)
             settings = self._settings(estimate, _ROUNDING, 1e-4, penalty)
             settings = settings._replace(tether=max(settings.tether, tether))
@@ -152,16 +153,16 @@ class Search:
     def refine(self, attempt: Attempt) -> Attempt:
         """Refine a sketch until the simulated cost stops improving, and return the best attempt."""
         problem, best, self.settled = self.problem, None, True
-        gain, tidied, remesh = math.inf, self.tolerance >= COARSE, True
+        gain, tidied = math.inf, self.tolerance >= COARSE
+        cross = sharpen = halve = True
         for stage in range(1, _ROUNDS):
             wanted = self._wanted
             if self.clock.is_late or (best and self.clock.effort > 1.5 * _PATIENCE):
                 break
-            moved = crossed(problem, attempt.estimate.plan)
+            moved = crossed(problem, attempt.estimate.plan) if cross else None
             # While gains are large, an odd step is more likely a fast transient than a switch.
-            sharpened = (
-                self._sharpened(attempt) if remesh and not _LARGE < gain < math.inf else None
-            )
+            calm = best is None or gain < _LARGE
+            sharpened = self._sharpened(attempt) if sharpen and calm else None
             if gain < wanted:
                 if tidied or not (moved or sharpened):
                     break
@@ -170,8 +171,9 @@ class Search:
             self.floors.review(attempt)
             estimate = attempt.next_start(self._accuracy)
             plan = moved or sharpened or estimate.plan
-            if remesh and not moved and gain >= (wanted if stage <= _HALVINGS else _LARGE):
-                everywhere = stage == 1 and self.tolerance < COARSE
+            halved = halve and not moved and gain >= (wanted if stage <= _HALVINGS else _LARGE)
+            if halved:
+                everywhere = best is None and self.tolerance < COARSE
                 plan = finer_controls(problem, plan, 0.0 if everywhere else 0.01)
             estimate = estimate._replace(plan=plan)
             settings = self._settings(estimate, _ROUNDING, 3e-6)
@@ -179,9 +181,15 @@ class Search:
             if not after.usable:
                 break
             lost = after.finished and attempt.usable and after.falls_behind(attempt, wanted)
-            if remesh and lost and not moved:
-                # More steps can cost: under a ramp limit, each then has less time to its credit.
-                remesh = False
+            if lost and (moved or sharpened or halved):
+                # Go back, and give up the boldest change. Even more steps can cost: under a ramp
+                # limit, each then has less time to its credit.
+                if moved:
+                    cross = False
+                elif sharpened:
+                    sharpen = False
+                else:
+                    halve = False
                 continue
             self._remember(after)
             rescaled = self.scaler.trust_small_cost(attempt.cost, after.estimate)

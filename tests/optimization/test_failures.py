@@ -139,3 +139,9 @@ def test_seeded_starts_give_the_same_plan_wherever_they_run():
     assert spread.objective == pytest.approx(HALDANE.objective, rel=1e-4)
     here = haldane(starts=4, seed=3, tolerance=1e-3)
     assert here.objective == pytest.approx(spread.objective, rel=1e-9)
+
+
+def test_a_ramp_that_cannot_reach_the_range_at_the_start_is_named():
+    control = ph.Control(0.5, 1, start=2, ramp=0.1)
+    with pytest.raises(ph.SolveError, match=r"'u' must change by at least 0.5 .* ramp allows 0.2"):
+        ph.optimize(filling(), maximize="V", controls={"u": control}, final_time=10)

@@ -98,3 +98,15 @@ def test_an_optimum_can_be_pickled():
     best = pickle.loads(pickle.dumps(haldane_optimum()))
     assert repr(best) == repr(haldane_optimum())
     assert best.run["tank.n.X"][-1] == pytest.approx(best.objective, rel=1e-7)
+
+
+def test_an_arc_names_only_a_limit_that_its_control_acts_on():
+    model = ode({"x": 1.0, "y": 1.0}, lambda s: [s.u - s.x, s.v - s.y], inputs=("u", "v"))
+    best = ph.optimize(
+        model,
+        maximize="10 * x + y",
+        controls={"u": ph.Control(0, 2, pieces=1), "v": ph.Control(0, 2, pieces=1)},
+        final_time=1,
+        path={"x": (None, 1), "y": (None, 1)},
+    )
+    assert [arc.limit for name in "uv" for arc in best.arcs[name]] == ["x <= 1", "y <= 1"]

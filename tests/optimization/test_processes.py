@@ -175,3 +175,22 @@ def test_boluses_may_let_the_substrate_run_out():
     # Each day's dose is eaten within the day, so each fills an all but empty tank to the limit.
     volume = (200 / 194) ** 4
     assert best.objective == pytest.approx(4 + (4 + 200 * (volume - 1)) / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("chosen", [False, True])
+def test_the_batch_phase_ends_in_starvation_before_the_pump_starts(chosen):
+    m = ph.System("batch first")
+    tank = m.add(Tank("tank", 1.0, {"X": 1.0, "S": 10.0}))
+    growth = Reaction("growth", {"S": -2, "X": 1}, kinetics.monod(tank.c.S, 1.0, 0.01) * tank.c.X)
+    m.connect(tank, m.add(growth), m.add(Feed("feed", m.input("F"), {"S": 100.0})))
+    best = ph.optimize(
+        m.compile(),
+        maximize="tank.n.X",
+        controls={"F": ph.Control(0, 2, start=3)},
+        parameters={"tank.c.S": (0, 200)} if chosen else None,
+        final_time=4,
+        path={"tank.c.S": (None, 10)},
+        tolerance=1e-3,
+    )
+    # The most sugar allowed becomes 5 g of cells, and all then grow for an hour at that level.
+    assert best.objective == pytest.approx(6 * np.exp(10 / 10.01), rel=1e-3)

@@ -111,3 +111,18 @@ def test_a_state_that_starts_at_zero_may_go_negative():
     model = ode({"x": 0.0, "J": 0.0}, lambda s: [s.u - s.x, s.x])
     best = ph.optimize(model, minimize="J", controls={"u": (-1e-3, 1)}, final_time=2)
     assert best.objective == pytest.approx(-1e-3 * (1 + np.exp(-2)), rel=1e-5)
+
+
+def test_an_unstable_plant_costs_what_riccati_says():
+    model = ode({"x": 1.0, "J": 0.0}, lambda s: [s.x + s.u, s.x**2 + s.u**2])
+    best = ph.optimize(model, minimize="J", controls={"u": (-5, 5)}, final_time=10)
+    assert best.objective == pytest.approx(1 + np.sqrt(2), rel=1e-3)
+
+
+def test_short_transients_at_the_ends_of_a_long_horizon_are_resolved():
+    model = ode({"x": 1.0, "J": 0.0}, lambda s: [s.u, s.x**2 + s.u**2])
+    best = ph.optimize(
+        model, minimize="J", controls={"u": (None, None)}, final_time=500, terminal={"x": (2, 2)}
+    )
+    # To come to rest from x, or to leave rest for it, costs x squared.
+    assert best.objective == pytest.approx(1 + 4, rel=2e-3)
