@@ -178,4 +178,4 @@ def _near_pole(plant: Plant, seen: Arguments, index: int, safe: float) -> float:
     lines = signed[:, :1] * (depths / depths[0])[:, None]
     noise = 1e-10 * np.abs(at_zero).max(axis=2, keepdims=True)
     mild = (np.abs(signed) <= 4 * np.abs(lines) + noise).all(axis=(0, 2))
-    return max(safe, float(depths[max(np.argmin(np.append(mild, False)) - 1, 0)]))
+    return max(safe, float(depths[max(int(np.argmin(np.append(mild, False))) - 1, 0)]))

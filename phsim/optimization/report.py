@@ -13,6 +13,7 @@ from phsim.optimization.problem import Limit
 from phsim.plotting.figures import Figure
 from phsim.plotting.series import Curve, Panel, plot_panels
 from phsim.simulation.presentation import state_names
+from phsim.tables.schedule import kind_heading, ramp_words
 from phsim.tables.writing import heading, write_csv
 
 if TYPE_CHECKING:
@@ -154,9 +155,8 @@ def write_plan(best: Optimum, path: FilePath) -> None:
     ]
     columns: list[Any] = [times, *(schedule(times) for schedule in schedules.values())]
     columns += [np.full(len(times), value) for value in best.parameters.values()]
-    if schedules and all(schedule.kind == "linear" for schedule in schedules.values()):
-        from phsim.tables.schedule import _KIND_COLUMN
-
-        headings.append(_KIND_COLUMN)
-        columns.append(["ramp"] * (len(times) - 1) + ["hold"])
+    ramped = [name for name, schedule in schedules.items() if schedule.kind == "linear"]
+    for name in [None] if ramped and len(ramped) == len(schedules) else ramped:
+        headings.append(kind_heading(name))
+        columns.append(ramp_words(len(times)))
     write_csv(path, headings, columns)

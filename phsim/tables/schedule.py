@@ -9,8 +9,15 @@ from phsim.core.files import FilePath
 from phsim.core.schedule import Profile
 from phsim.core.symbols import Bounds
 
-# A table of ramps says so in a column of this name, lest it be run as steps.
-_KIND_COLUMN = "to next row"
+
+def kind_heading(column: str | None = None) -> str:
+    """Name the column that marks a table, or one of its columns, as ramps and not steps."""
+    return "to next row" if column is None else f"{column} to next row"
+
+
+def ramp_words(rows: int) -> list[str]:
+    """Return the cells of that column."""
+    return ["ramp"] * (rows - 1) + ["hold"]
 
 
 class Schedule(Profile):
@@ -82,8 +89,7 @@ class Schedule(Profile):
         )
         headings = [heading("time", written.time_unit), heading(name, written.unit)]
         if kind == "linear":
-            ramps = ["ramp"] * (len(times) - 1) + ["hold"]
-            write_csv(path, [*headings, _KIND_COLUMN], [times, values, ramps])
+            write_csv(path, [*headings, kind_heading()], [times, values, ramp_words(len(times))])
         else:
             write_csv(path, headings, [times, values])
         return written
@@ -116,6 +122,6 @@ class Schedule(Profile):
                 raise DataError(f"Say which column of '{path}' holds the set-points: {choices}.")
             column = numeric[0]
         if kind is None:
-            ramps = _KIND_COLUMN in table.columns and "ramp" in table.text(_KIND_COLUMN)
-            kind = "linear" if ramps else "step"
+            marks = {kind_heading(), kind_heading(column)}.intersection(table.columns)
+            kind = "linear" if any("ramp" in table.text(mark) for mark in marks) else "step"
         return table.schedule(column, kind=kind)

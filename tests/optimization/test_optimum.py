@@ -110,3 +110,11 @@ def test_an_arc_names_only_a_limit_that_its_control_acts_on():
         path={"x": (None, 1), "y": (None, 1)},
     )
     assert [arc.limit for name in "uv" for arc in best.arcs[name]] == ["x <= 1", "y <= 1"]
+
+
+def test_a_written_plan_keeps_its_ramps_apart_from_its_steps(tmp_path):
+    model = ode({"x": 0.0}, lambda s: [s.u + s.v], inputs=("u", "v"))
+    controls = {"u": ph.Control(0, 1, pieces=1), "v": ph.Control(0, 1, pieces=1, kind="linear")}
+    ph.optimize(model, maximize="x", controls=controls, final_time=1).to_csv(tmp_path / "plan.csv")
+    kinds = [ph.Schedule.from_csv(tmp_path / "plan.csv", name).kind for name in controls]
+    assert kinds == ["step", "linear"]

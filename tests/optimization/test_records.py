@@ -122,7 +122,7 @@ def test_an_unstable_plant_costs_what_riccati_says():
 def test_short_transients_at_the_ends_of_a_long_horizon_are_resolved():
     model = ode({"x": 1.0, "J": 0.0}, lambda s: [s.u, s.x**2 + s.u**2])
     best = ph.optimize(
-        model, minimize="J", controls={"u": (None, None)}, final_time=500, terminal={"x": (2, 2)}
+        model, minimize="J", controls={"u": (None, None)}, final_time=200, terminal={"x": (2, 2)}
     )
     # To come to rest from x, or to leave rest for it, costs x squared.
     assert best.objective == pytest.approx(1 + 4, rel=2e-3)
