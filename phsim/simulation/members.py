@@ -179,7 +179,8 @@ class _Shortcut:
         if self._bounded.size:
             computed, (low, high) = self._bounded.over(starts), self._start_limits
             regular &= ((low <= computed) & (computed <= high)).all(axis=1)
+        kept = rows[:, :, :-1].copy()  # a view would hold on to the requirements too
         for k in np.flatnonzero(regular & rows[:, :, -1].all(axis=1)):
             if judge.after_run(starts[k], scales[k], points[k]) is None:
-                results[valid[k]] = rows[k, :, :-1].T
+                results[valid[k]] = kept[k].T
         return results

@@ -24,6 +24,8 @@ Result = TypeVar("Result")
 # Starting worker processes takes about this long, in seconds, so shorter work stays here.
 _START_UP = 1.5
 _LARGEST_CHUNK = 250
+# A thread cannot be killed, so Ctrl-C waits for its chunk.
+_LARGEST_THREAD_CHUNK = 8
 _in_worker = False
 
 
@@ -156,7 +158,9 @@ class _Spread:
         return future
 
     def run(self, items: Sequence[Any]) -> list[Any]:
-        size = min(_LARGEST_CHUNK, math.ceil(len(items) / (8 * self._workers)))
+        threaded = isinstance(self._executor, futures.ThreadPoolExecutor)
+        largest = _LARGEST_THREAD_CHUNK if threaded else _LARGEST_CHUNK
+        size = min(largest, math.ceil(len(items) / (8 * self._workers)))
         waiting = collections.deque(range(0, len(items), size))
         running: dict[futures.Future[list[Any]], int] = {}
         results: list[Any] = [None] * len(items)

@@ -58,10 +58,14 @@ class StartPlan:
         self.formulas = [k for k, v in enumerate(self.slots) if isinstance(v.value, ca.SX)]
         symbols = ca.SX.sym("start", len(self.slots))
         own = dict(zip(self.keys, entries(symbols), strict=True))
-        initials = substitute(
-            column(map(self.initial, self.formulas)),
-            lambda key: own[key] if key in own else dynamics.definition(key),
-        )
+        stated = column(map(self.initial, self.formulas))
+        initials = substitute(stated, lambda k: own[k] if k in own else dynamics.definition(k))
+        # A start may use a state that has none of its own, but follows from the equations.
+        used = set(keys_in(stated)) if constraints(dynamics) is None else set()
+        implied = [k for k, v in enumerate(self.slots) if v.value is None and self.keys[k] in used]
+        if implied:
+            self.formulas += implied
+            initials = ca.vertcat(initials, *(dynamics.definition(self.keys[k]) for k in implied))
         self.formula = Formula(safe_at_zero(initials), ca.vertcat(dynamics.vector, symbols))
         self.needs_z = bool(dynamics.z_keys) and ca.depends_on(initials, dynamics.z)
 
@@ -108,7 +112,7 @@ class StartPlan:
         found = {}
         for k in self.formulas:
             state = self.slots[k]
-            if state.kind != "variable" and state.owner in owners:
+            if state.kind != "variable" and state.value is not None and state.owner in owners:
                 used = [self.index[key] for key in keys_in(self.initial(k)) if key in self.index]
                 found[k] = [
                     j
@@ -199,7 +203,7 @@ class StartPlan:
         decided = [
             k
             for k, slot in enumerate(self.slots)
-            if slot.value is None and self.keys[k] not in settings.starts
+            if slot.value is None and self.keys[k] not in settings.starts and k not in filled
         ]
         for _ in range(100):
             point, slots = start.point.copy(), start.slots.copy()

@@ -50,3 +50,21 @@ def test_either_of_two_equal_states_sets_both(name, tied):
 def test_equal_states_with_different_starts_conflict(declared, given, tied):
     with pytest.raises(ph.ModelError, match="'x'.*'y'.*conflict|'y'.*'x'.*conflict"):
         ph.simulate(mirrored(*declared, tied=tied), 1.0, values=given)
+
+
+@pytest.mark.parametrize("power", [1, 3])
+def test_a_start_may_use_states_that_the_equations_decide(power):
+    m = ph.System("implied")
+    x, y, z = m.state("x"), m.state("y", m.parameter("p", 2.0)), m.state("z")
+    for state in (x, m.state("w", 2 * x + z + m.state("rest"))):
+        m.equation(ph.der(state), -state)
+    m.equation(ph.der(m["rest"]), 1)
+    m.equation(y, x)
+    m.equation(z**power + z, y)  # z = 1 at the start
+    model = m.compile()
+    run = ph.simulate(model, [0, 1], sensitivities=["p"])
+    assert run["w"][0] == approx(5)
+    assert run.sensitivity("w", "p")[0] == approx(2 + 1 / (power + 1))
+    given = ph.simulate(model, [0, 1], values={"rest": 2}, sensitivities=["rest"])
+    assert given["w"][0] == approx(7) and given.sensitivity("w", "rest")[0] == approx(1)
+    assert ph.ensemble(model, [0, 1], {"p": [0, 2]})["w"][:, 0] == approx([0, 5])
