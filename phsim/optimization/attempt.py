@@ -208,7 +208,8 @@ class Attempt:
         if self.settings.elastic:
             return self._overstep
         if not self.solution.converged:
-            return self.cost + 10 * self._overstep * self.settings.scales.cost
+            # The scale is the guess's, which a plan far outside the limits may dwarf.
+            return self.cost + 10 * self._overstep * max(self.settings.scales.cost, -self.cost)
         return self.cost + float(np.abs(self.limit_prices).sum(axis=(0, 1)) @ self.excess.clip(0))
 
     @property
