@@ -165,7 +165,7 @@ class ControlSystem:
         result.latex = f"${Printer(name_of, latex=True)(expression)}$"
         return result
 
-    def evaluate(self, expressions: ca.SX, at: At = None) -> Array:
+    def evaluate(self, expressions: ca.SX, *, at: At = None) -> Array:
         """Return a matrix of expressions of x, u and p at the nominal values, or `at` others.
 
         A column gives a one-dimensional array.
@@ -178,7 +178,7 @@ class ControlSystem:
         frozen = ca.substitute(expressions, self.t, ca.SX(self._nominal[-1]))
         return ca.Function("f", [self.x, self.u, self.p], [frozen], list("xup"), ["value"])
 
-    def lie(self, function: ca.SX, field: ca.SX | None = None) -> ca.SX:
+    def lie(self, function: ca.SX, *, field: ca.SX | None = None) -> ca.SX:
         """Return the derivative of `function` along each column of `field`, by default ``f``."""
         along = self.f if field is None else field
         return tidy(self._along(function, along))

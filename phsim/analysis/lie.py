@@ -69,7 +69,7 @@ def lie_derivative(
     system = control_system(model, at=at, states=states, inputs=inputs, outputs=[quantity])
     result, field = system.express([quantity]), _field(system, along)
     for _ in range(order):
-        result = system.lie(result, field)
+        result = system.lie(result, field=field)
     return Symbolic(system, result)
 
 

@@ -94,7 +94,7 @@ class PhasePortrait:
         """Classify a steady state within the plane; other states may add eigenvalues."""
         system = self._system
         at = dict(zip(self.states, place, strict=True))
-        slopes = system.evaluate(differentiate(system.f, system.x), at)
+        slopes = system.evaluate(differentiate(system.f, system.x), at=at)
         if not np.isfinite(slopes).all():
             return "marginal"
         spectrum = eigenvalues(slopes)

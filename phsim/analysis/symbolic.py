@@ -46,7 +46,7 @@ class Symbolic:
 
     def at(self, values: At = None) -> Any:
         """Return a number or an array, at the point of the analysis or with `values` on top."""
-        numbers = self._system.evaluate(self._matrix, values)
+        numbers = self._system.evaluate(self._matrix, at=values)
         if np.isnan(numbers).any():
             raise SolveError("The expression is undefined (NaN) at this point.")
         shape = [len(labels) for labels in (self.rows, self.columns) if labels]

@@ -248,7 +248,7 @@ def _guard(draft: Draft, system: ControlSystem, gains: ca.SX, labels: list[str])
         nominal = draft.value(determinant)
     # Beside a typical value nearby, since round-off leaves no exact zero.
     nearby = [
-        system.evaluate(system.express(determinant), {name: 1.1 * value or 0.1})[0]
+        system.evaluate(system.express(determinant), at={name: 1.1 * value or 0.1})[0]
         for name, value in zip(system.states, system.x0, strict=True)
     ]
     if system.vanishes(system.express(determinant)):

@@ -74,9 +74,14 @@ def compare(best: Optimum) -> list[str]:
     return [
         f"No {name} plan was found that keeps the limits."
         if other is None
-        else f"Gain over the best {name} plan ({other.objective:.7g}): {100 * other.gain:.3g} %"
+        else f"Gain over the best {name} plan ({other.objective:.7g}): {_percent(other.gain)}"
         for name, other in best.baselines.items()
     ]
+
+
+def _percent(gain: float) -> str:
+    """Write a gain, which is zero if the solver's error could explain it."""
+    return f"{100 * gain if abs(gain) > 1e-6 else 0:.3g} %"
 
 
 def draw(best: Optimum, quantities: Sequence[Any]) -> Figure:

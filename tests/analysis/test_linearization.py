@@ -231,7 +231,7 @@ def test_jacobians_as_functions_and_as_text():
 def test_a_fed_batch_in_two_coordinates():
     model = catalogue("haldane-fermenter-fed-batch")
     system = control_system(model, states=[X, S], inputs="F")
-    assert system.evaluate(system.express(V), {X: 3.0, S: 0.25}) == approx(7.5 / 3.75)
+    assert system.evaluate(system.express(V), at={X: 3.0, S: 0.25}) == approx(7.5 / 3.75)
     with pytest.raises(ph.ModelError, match="also depends on 'tank.volume'"):
         control_system(model, states=[X, S], inputs="S_in")
 
