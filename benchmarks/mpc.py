@@ -3,7 +3,8 @@
 Both have the same horizon, sample time, cost, bounds and three-point Radau collocation, and both
 steer the same simulated plant through unannounced set-point steps. do-mpc also runs with its
 default of two points, and tuned with phsim's IPOPT options for a warm start. The first step,
-which builds phsim's program, is counted as set-up.
+which builds phsim's program, is counted as set-up. Each step's time is the least of three
+interleaved rounds.
 """
 
 import time
@@ -108,13 +109,16 @@ def closed_loop(model, make, *arguments):
 
 def main():
     model = ph.load("van-der-vusse").compile()
-    rows = {"phsim": closed_loop(model, with_phsim)}
+    makers = {"phsim": (with_phsim,)} | {k: (with_do_mpc, *v) for k, v in PEERS.items()}
     with warnings.catch_warnings(action="ignore"):
         import do_mpc  # noqa: F401  (so that importing it is not timed)
 
-        for name, settings in PEERS.items():
-            rows[name] = closed_loop(model, with_do_mpc, *settings)
+        rounds = [[closed_loop(model, *maker) for maker in makers.values()] for _ in range(3)]
     print(f"{'':18}{'mean ms':>9}{'worst ms':>10}{'phsim / it':>12}{'cost':>12}{'set-up s':>10}")
+    rows = {
+        name: [np.min(figure, axis=0) for figure in zip(*runs, strict=True)]
+        for name, *runs in zip(makers, *rounds, strict=True)
+    }
     for name, (setup, seconds, cost) in rows.items():
         ratio = rows["phsim"][1].mean() / seconds.mean()
         times = f"{1e3 * seconds.mean():9.2f}{1e3 * seconds.max():10.2f}"

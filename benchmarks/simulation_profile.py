@@ -1,8 +1,8 @@
 """Where the time of the ``simulation`` benchmark goes, without native code.
 
 Each figure is CPU time over RoadRunner's for the whole task, as a geometric mean over the models.
-"Clocks" is the part of the solver's time that CasADi spends on timing each evaluation of the
-model: two system calls that no option turns off. It is their number times their measured cost.
+CasADi times each evaluation of the model with two system calls that no option turns off; the line
+"without its clocks" subtracts their number times their measured cost.
 """
 
 import tempfile
@@ -69,7 +69,7 @@ def shares(path, clock):
         "  of which the run": again / peer,
         "repeated run": run / peer_run,
         "  of which CasADi's solver": solver / peer_run,
-        "    of which clocks": 2 * clock * evaluations / peer_run,
+        "    without its clocks": (solver - 2 * clock * evaluations) / peer_run,
     }
 
 
