@@ -155,7 +155,24 @@ def weights_vary(
         weights += found
     numbers = {key: k for k, key in enumerate({key: 0 for row in weights for key in row})}
     repeated = relations([{numbers[key]: w for key, w in row.items()} for row in weights])
-    return 2 * len(repeated) < len(weights)
+    return 2 * len(repeated) < len(weights) and not _only_drift(dynamics, moved, weights)
+
+
+def _only_drift(dynamics: Dynamics, point: Array, weights: list[dict[str, float]]) -> bool:
+    """Tell whether no state that moves affects the rate of any of these sums.
+
+    Two totals that are fed at constant rates have a constant difference, weighted by those rates.
+    That holds nothing fixed in a steady state, where both feeds are zero.
+    """
+    keys = list({key: 0 for row in weights for key in row})
+    still = {key for row in weights if len(row) == 1 for key in row}
+    moving = [key for key in (*dynamics.x_keys, *dynamics.z_keys) if key not in still]
+    rates = dynamics.reduce(dynamics.symbols.column([key + "'" for key in keys]))
+    formula = MatrixFormula(differentiate(rates, dynamics.symbols.column(moving)), dynamics.vector)
+    somewhere = scattered(point, [dynamics.position[key] for key in moving], 1, spreads=(0.3,))[0]
+    slopes = as_sparse(formula, somewhere).T
+    sums = np.array([[row.get(key, 0.0) for row in weights] for key in keys])
+    return bool((np.abs(slopes @ sums) <= 1e-8 * (abs(slopes) @ np.abs(sums))).all())
 
 
 def _written_relations(
