@@ -1,14 +1,11 @@
 """A steady state and sparse Jacobian of tanks in series, beside SciPy's root finder."""
 
-import resource
-import sys
-import time
-
 import casadi as ca
 import numpy as np
 from scipy.optimize import root
 
 import phsim as ph
+from benchmarks.measuring import cpu_time, megabytes
 from phsim.components import Feed, Outflow, Pump, Reaction, Tank, kinetics
 
 TANKS = (20, 200)
@@ -33,11 +30,6 @@ def cascade(count):
     return m
 
 
-def timed(task):
-    start = time.process_time()
-    return task(), time.process_time() - start
-
-
 def with_scipy(model):
     """Solve for the amounts by MINPACK's hybrid method, with the exact Jacobian."""
     dae, start = model.dae, ph.simulate(model, [0]).final
@@ -55,17 +47,18 @@ def with_scipy(model):
 
 
 def measure(count):
-    model, compiling = timed(lambda: cascade(count).compile())
-    point, solving = timed(lambda: ph.steady_state(model))
+    compiling, model = cpu_time(lambda: cascade(count).compile())
+    solving, point = cpu_time(lambda: ph.steady_state(model))
     rates = [f"der({name})" for name in model.states]
-    matrix, deriving = timed(lambda: ph.jacobian(model, rates, model.states, at=point, sparse=True))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    peer, peer_time = timed(with_scipy(model))
+    deriving, matrix = cpu_time(
+        lambda: ph.jacobian(model, rates, model.states, at=point, sparse=True)
+    )
+    peak = megabytes()
+    peer_time, peer = cpu_time(with_scipy(model))
     agrees = peer.success and np.isclose(peer.x[-1], point[f"t{count - 1}.n.P"])
     print(
         f"{len(model.states):6} {compiling:8.2f} {solving:8.2f} {deriving:9.2f} {matrix.nnz:9} "
-        f"{megabytes:8.0f} {solving / peer_time:9.2f}{'' if agrees else '  (SciPy failed)'}"
+        f"{peak:8.0f} {solving / peer_time:9.2f}{'' if agrees else '  (SciPy failed)'}"
     )
 
 

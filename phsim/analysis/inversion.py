@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import casadi as ca
 
-from phsim.analysis.sparse import differentiate, nonzeros, pick
+from phsim.analysis.sparse import differentiate, pick
 from phsim.analysis.tidying import tidy
 from phsim.compiler.tape import without_jumps
-from phsim.core.symbols import column, entries
+from phsim.core.symbols import column, entries, nonzeros
 from phsim.simulation.formula import Array, Formula
 
 _INVERSES = {ca.OP_ADD: ca.OP_SUB, ca.OP_SUB: ca.OP_ADD, ca.OP_MUL: ca.OP_DIV, ca.OP_DIV: ca.OP_MUL}

@@ -18,11 +18,11 @@ from phsim.analysis.frame import (
     require_finite,
     without_guards,
 )
-from phsim.analysis.sparse import as_sparse, differentiate, nonzeros
+from phsim.analysis.sparse import as_sparse, differentiate
 from phsim.analysis.symbolic import Symbolic
 from phsim.analysis.tidying import tidy
 from phsim.compiler.model import Model
-from phsim.core.symbols import TIME_KEY
+from phsim.core.symbols import TIME_KEY, nonzeros
 from phsim.simulation.formula import MatrixFormula
 
 

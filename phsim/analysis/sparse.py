@@ -31,11 +31,6 @@ def differentiate(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
     return ca.jacobian(expressions, symbols)
 
 
-def nonzeros(matrix: ca.SX) -> ca.SX:
-    """Return the structural nonzeros of a matrix as a column."""
-    return ca.SX(matrix.nz[:]).reshape((-1, 1)) if matrix.nnz() else ca.SX(0, 1)
-
-
 def as_sparse(matrix: MatrixFormula, point: Array) -> Sparse:
     """Return a matrix at one point, in compressed rows, with zeros in place of round-off."""
     from scipy.sparse import csr_matrix

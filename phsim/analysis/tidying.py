@@ -11,10 +11,9 @@ from typing import TypeAlias
 
 import casadi as ca
 
-from phsim.analysis.sparse import nonzeros
 from phsim.compiler.tape import apply
 from phsim.core.arithmetic import ONE, ZERO, add, divide, multiply, negate, product, subtract
-from phsim.core.symbols import column, entries
+from phsim.core.symbols import column, entries, nonzeros
 
 Monomial: TypeAlias = tuple[tuple[int, int], ...]  # (atom, power), sorted
 Sum: TypeAlias = dict[Monomial, float]

@@ -19,7 +19,7 @@ from phsim.core.errors import ModelError, listing, suggestion
 from phsim.core.maths import clip, der
 from phsim.core.names import join
 from phsim.core.records import Annotation, Check, Equation, Event, Output, Variable
-from phsim.core.symbols import Bounds, checked_bounds, column, entries, new_symbol, number
+from phsim.core.symbols import Bounds, checked_bounds, column, entries, new_symbol
 
 # The operations that can make a NaN of finite numbers.
 _PARTIAL = {
@@ -115,14 +115,6 @@ def open_range(bounds: Bounds) -> tuple[float, float]:
     """Return a range with infinities for its open sides."""
     lower, upper = bounds
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
-
-
-def positive(value: Any, what: str) -> float:
-    """Return `value` as a float, which must be above zero."""
-    result = number(value, what)
-    if result <= 0:
-        raise ModelError(f"{what} is {result:g}, but it must be positive.")
-    return result
 
 
 def whole(value: Any, what: str, most: int) -> int:

@@ -11,12 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from phsim.compiler.model import Model, require_model
-from phsim.control.blueprint import positive
 from phsim.control.controller import Controller
 from phsim.core.errors import ModelError, SolveError, listing, suggestion
 from phsim.core.files import FilePath
 from phsim.core.schedule import Profile
-from phsim.core.symbols import is_number, number
+from phsim.core.symbols import is_number, number, positive
 from phsim.simulation.formula import Array
 from phsim.simulation.run import Run
 from phsim.simulation.simulate import output_times, simulate

@@ -12,10 +12,10 @@ from phsim.compiler.model import Model, require_model
 from phsim.compiler.pipeline import compile_flat
 from phsim.compiler.printing import Printer, Text
 from phsim.compiler.serialization import pack, unpack
-from phsim.control.blueprint import Blueprint, closed, positive, read_limits
+from phsim.control.blueprint import Blueprint, closed, read_limits
 from phsim.control.stepper import Bench, Stepper
 from phsim.core.errors import ModelError, listing
-from phsim.core.symbols import Bounds, label_of
+from phsim.core.symbols import Bounds, label_of, positive
 
 
 class Controller:

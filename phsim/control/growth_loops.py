@@ -9,14 +9,13 @@ import casadi as ca
 import numpy as np
 
 from phsim.compiler.model import Model
-from phsim.control.blueprint import positive
 from phsim.control.controller import Controller
 from phsim.control.culture import Culture
 from phsim.control.draft import Draft
 from phsim.control.growth import WEAKER_FEED
 from phsim.core.errors import ModelError, PhsimWarning
 from phsim.core.maths import clip, maximum, minimum, where
-from phsim.core.symbols import number
+from phsim.core.symbols import number, positive
 
 
 def proportional_feed(

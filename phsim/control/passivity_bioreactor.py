@@ -11,14 +11,13 @@ import casadi as ca
 from phsim.analysis.steady import steady_state
 from phsim.analysis.tidying import tidy
 from phsim.compiler.model import Model
-from phsim.control.blueprint import positive
 from phsim.control.draft import Draft
 from phsim.control.passivity_chemostat import TITLE, Chemostat
 from phsim.control.passivity_storage import PassiveController, line_integral
 from phsim.control.targets import beyond
 from phsim.core.errors import ModelError, PhsimWarning, SolveError, listing
 from phsim.core.maths import maximum
-from phsim.core.symbols import number
+from phsim.core.symbols import number, positive
 
 STORAGES = ("growth rate", "rate", "biomass", "log biomass")
 

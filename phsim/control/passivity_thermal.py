@@ -9,13 +9,12 @@ import numpy as np
 
 from phsim.analysis.reaction_network import annotated
 from phsim.compiler.model import Model
-from phsim.control.blueprint import positive
 from phsim.control.passivity_design import Design, target_case
 from phsim.control.passivity_schedule import scheduled
 from phsim.control.passivity_storage import PassiveController
 from phsim.core.errors import ModelError, listing
 from phsim.core.maths import clip
-from phsim.core.symbols import column, entries
+from phsim.core.symbols import column, entries, positive
 
 
 def _capacities(design: Design) -> dict[int, float]:

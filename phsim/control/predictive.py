@@ -12,7 +12,7 @@ import casadi as ca
 from phsim.compiler.model import Model, require_model
 from phsim.compiler.pipeline import compile_flat
 from phsim.compiler.printing import Text
-from phsim.control.blueprint import closed, positive, read_limits, sockets
+from phsim.control.blueprint import closed, read_limits, sockets
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft, as_list
 from phsim.control.outlook import Goal, narrowed
@@ -24,7 +24,7 @@ from phsim.core.maths import clip
 from phsim.core.names import join
 from phsim.core.records import Annotation, Event
 from phsim.core.schedule import Profile
-from phsim.core.symbols import Bounds, check_within, number
+from phsim.core.symbols import Bounds, check_within, number, positive
 from phsim.optimization.control import Control
 from phsim.simulation.case import Case
 from phsim.simulation.point import Point

@@ -8,13 +8,12 @@ from typing import Any
 import casadi as ca
 
 from phsim.compiler.model import Model
-from phsim.control.blueprint import positive
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft
 from phsim.control.targets import filling_volumes, read_targets, resting_point
 from phsim.core.errors import ModelError, listing
 from phsim.core.maths import exp, if_positive
-from phsim.core.symbols import number
+from phsim.core.symbols import number, positive
 
 TRANSIENT = " If the process is not meant to come to rest, pass check=False."
 

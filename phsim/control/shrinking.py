@@ -14,7 +14,7 @@ import numpy as np
 from phsim.compiler.extension import with_component
 from phsim.compiler.model import Model
 from phsim.compiler.pipeline import compile_flat
-from phsim.control.blueprint import positive, whole
+from phsim.control.blueprint import whole
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft
 from phsim.control.outlook import Forecast, Outlook, Planner, Soft, read_controls, read_soft
@@ -23,7 +23,7 @@ from phsim.core.component import Component
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
 from phsim.core.maths import clip, where
 from phsim.core.schedule import Profile
-from phsim.core.symbols import Bounds, is_number, time
+from phsim.core.symbols import Bounds, is_number, positive, time
 from phsim.optimization.clock import Clock, OutOfTime
 from phsim.optimization.control import MOST_PIECES, Control
 from phsim.optimization.guess import first_trials, simple_plan, try_plan

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from phsim.compiler.model import Model
-from phsim.control.blueprint import positive, whole
+from phsim.control.blueprint import whole
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft
 from phsim.control.horizon import Tracking, driven_dynamics
@@ -16,6 +16,7 @@ from phsim.control.predictive import finish_predictive
 from phsim.control.targets import filling_volumes, needed, resting_point, setpoint_name
 from phsim.control.weighting import usual_sizes
 from phsim.core.errors import ModelError, PhsimWarning, listing, suggestion
+from phsim.core.symbols import positive
 from phsim.optimization.control import Control
 from phsim.simulation.point import Point
 

@@ -73,6 +73,14 @@ def number(value: object, what: str, *, infinite: bool = False) -> float:
     return result
 
 
+def positive(value: object, what: str) -> float:
+    """Return `value` as a float, which must be above zero."""
+    result = number(value, what)
+    if result <= 0:
+        raise ModelError(f"{what} is {result:g}, but it must be positive.")
+    return result
+
+
 def expression(value: object, what: str) -> ca.SX:
     """Return `value` as a scalar expression, or raise an error that names `what`."""
     if isinstance(value, ca.SX) and value.is_scalar(True):

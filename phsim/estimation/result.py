@@ -52,7 +52,7 @@ class Fit(Estimate, Packed):
         searches: Sequence[Minimum],
         scale_errors: bool | None,
     ) -> None:
-        self._problem, self._best = problem, best
+        self._problem = problem
         unknowns = problem.unknowns
         self._sizes = best.sizes(start)
         known = information(best.jacobian, np.maximum(self._sizes, np.abs(start)), problem.noise)

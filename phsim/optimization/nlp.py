@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from phsim.core.quiet import Quiet
+from phsim.core.symbols import nonzeros
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
@@ -67,16 +68,12 @@ class Block:
         hessian: Any = ca.triu(ca.hessian(ca.dot(weights, outputs), variables)[0])
         options = {"cse": isinstance(variables, ca.SX)}
         self.value = ca.Function("value", [variables, data], [outputs], options)
-        self.jacobian = ca.Function("jacobian", [variables, data], [_nonzeros(jacobian)], options)
+        self.jacobian = ca.Function("jacobian", [variables, data], [nonzeros(jacobian)], options)
         self.hessian = ca.Function(
-            "hessian", [variables, data, weights], [_nonzeros(hessian)], options
+            "hessian", [variables, data, weights], [nonzeros(hessian)], options
         )
         self.jacobian_at = np.array(jacobian.sparsity().get_triplet(), dtype=np.intp)
         self.hessian_at = np.array(hessian.sparsity().get_triplet(), dtype=np.intp)
-
-
-def _nonzeros(matrix: Any) -> Any:
-    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
 
 
 class _Use(NamedTuple):

@@ -16,7 +16,7 @@ from phsim.compiler.model import Model, require_model
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
 from phsim.core.records import Check
 from phsim.core.schedule import increasing_times
-from phsim.core.symbols import number
+from phsim.core.symbols import positive
 from phsim.simulation.case import bind
 from phsim.simulation.engine import Engine
 from phsim.simulation.formula import Array, Formula
@@ -137,8 +137,8 @@ def read_accuracy(
     model: Model, rtol: float, atol: float, max_step: float | None = None
 ) -> Accuracy:
     """Return the integrator's settings, checked."""
-    step = None if max_step is None else _positive(max_step, "max_step")
-    accuracy = Accuracy(_positive(rtol, "rtol"), _positive(atol, "atol"), step, model.native)
+    step = None if max_step is None else positive(max_step, "max_step")
+    accuracy = Accuracy(positive(rtol, "rtol"), positive(atol, "atol"), step, model.native)
     if not 1e-15 <= accuracy.rtol < 1:
         raise ModelError(f"rtol is {rtol:g}, but it must lie between 1e-15 and 1.")
     return accuracy
@@ -147,7 +147,7 @@ def read_accuracy(
 def output_times(times: Any) -> Array:
     """Return the output times that `times` stands for."""
     if _is_end_time(times):
-        return np.linspace(0.0, _positive(times, "The end time"), DEFAULT_POINTS)
+        return np.linspace(0.0, positive(times, "The end time"), DEFAULT_POINTS)
     grid = increasing_times(times, "The output times")
     if not len(grid):
         raise ModelError("There are no output times. Give an end time, or a list from the start.")
@@ -156,13 +156,6 @@ def output_times(times: Any) -> Array:
 
 def _is_end_time(times: Any) -> bool:
     return not isinstance(times, list | tuple) and np.ndim(times) == 0
-
-
-def _positive(value: Any, what: str) -> float:
-    result = number(value, what)
-    if result <= 0:
-        raise ModelError(f"{what} is {result:g}, but it must be positive.")
-    return result
 
 
 def _advice(pieces: list[Rows]) -> list[str]:

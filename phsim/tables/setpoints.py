@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from phsim.core.errors import DataError, ModelError, PhsimWarning
 from phsim.core.schedule import Profile
-from phsim.core.symbols import Bounds, checked_bounds, number
+from phsim.core.symbols import Bounds, checked_bounds, number, positive
 from phsim.tables.units import convert
 
 Array: TypeAlias = NDArray[np.float64]
@@ -85,9 +85,7 @@ def delivered(profile: Profile, times: Array) -> Array:
 
 
 def _positive(value: float | None, option: str) -> float | None:
-    if value is not None and number(value, f"{option}=") <= 0:
-        raise ModelError(f"{option}= is {value:g}, but it must be positive.")
-    return None if value is None else float(value)
+    return None if value is None else positive(value, f"{option}=")
 
 
 def _converted(values: Array, own: str | None, wanted: str | None, option: str) -> Array:
