@@ -52,7 +52,7 @@ class _Action(NamedTuple):
 
 
 class Agenda:
-    """The events of one run."""
+    """The events of one run; ``shifts`` holds the derivatives of each firing's time."""
 
     def __init__(self, case: Case, state: State, seed: int) -> None:
         self._state = state
@@ -66,6 +66,7 @@ class Agenda:
         self._was_true: Array | None = None
         self._causes: dict[int, Array] = {}
         self.firings: list[Firing] = []
+        self.shifts: list[Array] = []
         self.unplanned: list[str] = []
         self.stopped = False
         self._samplers = _samplers(case, differentiated=bool(len(state.tangents)))
@@ -218,6 +219,7 @@ class Agenda:
 
     def _execute(self, entries: list[_Entry]) -> None:
         state = self._state
+        self.shifts += [entry.shift for entry in entries]
         if (impulse := entries[0].impulse) is not None and entries[0].values is not None:
             self.firings.append(Firing(state.time, state.dynamics.flat.by_key[impulse].owner))
             self._give(impulse, *entries[0].values, entries[0].shift)

@@ -98,13 +98,19 @@ class Engine:
 
         before = Rows(state.dynamics, state.own[None].copy(), state.own_tangents[None].copy())
         old_modes, fired = state.modes.copy(), len(agenda.firings)
-        self._apply_changes(margin, old_modes, breaking=breaking)
+        rates = state.rates()[: kernel.size] if len(state.tangents) else None
+        shift = self._apply_changes(margin, old_modes, breaking=breaking)
         has_fired = len(agenda.firings) > fired
         switched = [k for k in kernel.acting_modes if state.modes[k] != old_modes[k]]
         if changed := has_fired or breaking or bool(switched):
-            self.recorder.instants.append(
-                Instant(now, state.dynamics, before.points[0], state.own.copy(), has_fired)
-            )
+            tangents = None
+            if rates is not None:
+                tangents = np.array([before.tangents[0], state.own_tangents])
+                if shift.any():
+                    paces = np.array([rates, state.rates()[: kernel.size]])
+                    tangents += shift[:, None] * paces[:, None]
+            sides = before.points[0], state.own.copy()
+            self.recorder.instants.append(Instant(now, state.dynamics, *sides, has_fired, tangents))
             self._check_chatter(switched if margin is not None else [])
         state.choose_states()
         if changed:
@@ -113,8 +119,10 @@ class Engine:
         else:
             self.stepper.record_present(same)
 
-    def _apply_changes(self, margin: int | None, old_modes: Array, *, breaking: bool) -> None:
+    def _apply_changes(self, margin: int | None, old_modes: Array, *, breaking: bool) -> Array:
+        """Carry out the changes, and return the derivatives of their time."""
         state, agenda, kernel = self.state, self.agenda, self.state.kernel
+        fired = len(agenda.firings)
         crossing = np.zeros(len(state.tangents))
         for crossing in state.crossings():
             agenda.notice(crossing)
@@ -131,6 +139,7 @@ class Engine:
         agenda.process()
         if (error := broken_requirement(kernel, state.point)) is not None:
             raise error
+        return next((shift for shift in agenda.shifts[fired:] if shift.any()), crossing)
 
     def _record_change(self, earlier: Rows | None, slack: float) -> None:
         """Give the rows within `slack` of now the new values, or those before now `earlier`'s.

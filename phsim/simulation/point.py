@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from phsim.compiler.dynamics import Dynamics
@@ -21,11 +22,17 @@ from phsim.simulation.values import Values, merged, settable
 def formula_of(dynamics: Dynamics, quantity: object) -> Formula:
     """Return a name, text or expression as a formula of the dynamics' vector."""
 
-    def build() -> Formula:
+    def build() -> tuple[Formula, object]:
         reduced = dynamics.reduce(resolve(dynamics, quantity), held=False)
-        return Formula(reduced, dynamics.vector)
+        # Holding an expression keeps its hash unique.
+        held = ca.SX(quantity) if isinstance(quantity, ca.SX) else quantity
+        return Formula(reduced, dynamics.vector), held
 
-    return dynamics.cached(("formula", quantity), build) if isinstance(quantity, str) else build()
+    if isinstance(quantity, ca.SX) and quantity.is_scalar(True):
+        return dynamics.cached(("formula", quantity.element_hash()), build)[0]
+    return (
+        dynamics.cached(("formula", quantity), build) if isinstance(quantity, str) else build()
+    )[0]
 
 
 def _warn(message: str) -> None:

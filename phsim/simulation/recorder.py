@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from phsim.compiler.dynamics import Dynamics
 from phsim.simulation.formula import Array
@@ -19,13 +20,33 @@ class Rows(NamedTuple):
 
 
 class Instant(NamedTuple):
-    """The two sides of a time at which an event, an input or a switch changed something."""
+    """The two sides of a time at which an event, an input or a switch changed something.
+
+    ``tangents`` holds those of both sides, if any were asked for. Unlike a row's, they follow the
+    instant as its time moves.
+    """
 
     time: float
     dynamics: Dynamics
     before: Array
     after: Array
     fired: bool
+    tangents: Array | None = None
+
+
+def reordered(pieces: list[Rows], order: NDArray[np.intp]) -> list[Rows]:
+    """Return the rows at the places `order`, which count through all the pieces."""
+    choices = list(dict.fromkeys(piece.dynamics for piece in pieces))
+    choice = np.repeat([choices.index(p.dynamics) for p in pieces], [len(p.points) for p in pieces])
+    result = []
+    for part in np.split(order, np.flatnonzero(np.diff(choice[order])) + 1):
+        dynamics = choices[choice[part[0]]]
+        places = np.cumsum(choice == choice[part[0]])[part] - 1
+        _, points, tangents = zip(*(p for p in pieces if p.dynamics is dynamics), strict=True)
+        result.append(
+            Rows(dynamics, np.concatenate(points)[places], np.concatenate(tangents)[places])
+        )
+    return result
 
 
 class Recorder:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from phsim.compiler.model import Model
 from phsim.compiler.serialization import pack, unpack
@@ -17,7 +19,7 @@ from phsim.simulation.agenda import Firing
 from phsim.simulation.formula import Array
 from phsim.simulation.point import Point, evaluate, formula_of
 from phsim.simulation.presentation import main_names, running_totals
-from phsim.simulation.recorder import Instant, Rows
+from phsim.simulation.recorder import Instant, Rows, reordered
 from phsim.simulation.values import find_settable
 from phsim.tables.writing import heading, write_csv
 
@@ -144,22 +146,52 @@ class Run:
         ]
         return np.concatenate(parts) / self._scales[variable.name]
 
+    def _slopes(self, quantity: object, rows: NDArray[np.intp]) -> Array:
+        """Return the derivatives at some rows, with a column for each of ``sensitivities``."""
+        slopes, first = np.empty((len(rows), len(self._scales))), 0
+        for dynamics, points, tangents in self._rows:
+            inside = (rows >= first) & (rows < first + len(points))
+            own = rows[inside] - first
+            repeated = points[own].repeat(len(self._scales), axis=0)
+            directions = tangents[own].reshape(repeated.shape)
+            changes = formula_of(dynamics, quantity).along(repeated, directions)
+            slopes[inside] = changes.reshape(len(own), len(self._scales))
+            first += len(points)
+        return slopes / np.array([*self._scales.values()])
+
+    def _two_sided(self) -> tuple[Run, NDArray[np.intp]]:
+        """Return this run with a row on each side of every jump, and the side of each row.
+
+        That is -1 before a jump, 1 after it, and 0 for the output times between jumps. The
+        derivatives at a jump follow it as its time moves.
+        """
+        if not self._instants:
+            return self, np.zeros(len(self.t), dtype=np.intp)
+        pieces, times, sides = list(self._rows), [self.t], [np.zeros(len(self.t), dtype=np.intp)]
+        for dynamics, group in itertools.groupby(self._instants, lambda i: i.dynamics):
+            instants = list(group)
+            points = np.array([point for i in instants for point in (_just_before(i), i.after)])
+            moved = [instant.tangents for instant in instants if instant.tangents is not None]
+            tangents = np.concatenate(moved) if moved else np.zeros((len(points), 0, len(points.T)))
+            pieces.append(Rows(dynamics, points, tangents))
+            times.append(np.repeat([instant.time for instant in instants], 2))
+            sides.append(np.tile([-1, 1], len(instants)))
+        t, side = np.concatenate(times), np.concatenate(sides)
+        # An output time at a jump, give or take round-off, only repeats one of its sides.
+        jumps = t[side > 0]
+        places = [jumps.searchsorted(self.t + sign * 1e-12 * np.abs(self.t)) for sign in (-1, 1)]
+        kept = np.append(
+            (places[0] == places[1]) & ~np.isin(self.t, jumps), side[len(self.t) :] != 0
+        )
+        order = np.flatnonzero(kept)[np.argsort(t[kept], kind="stable")]
+        run = Run(self._request, reordered(pieces, order), [], self.events, self._scales)
+        run.t = t[order]
+        return run, side[order]
+
     def _curve(self, quantity: object) -> tuple[Array, Array]:
         """Return times and values with both sides of every jump, for drawing."""
-        times, values, order = [self.t], [self[quantity]], [np.full(len(self.t), 2)]
-        for dynamics in {id(i.dynamics): i.dynamics for i in self._instants}.values():
-            instants = [instant for instant in self._instants if instant.dynamics is dynamics]
-            sides = [_just_before(i) for i in instants], [i.after for i in instants]
-            for rank, points in enumerate(sides):
-                times.append(np.array([instant.time for instant in instants]))
-                values.append(evaluate(dynamics, quantity, np.array(points)))
-                order.append(np.full(len(instants), rank))
-        all_times = np.concatenate(times)
-        ranking = np.lexsort((np.concatenate(order), all_times))
-        # An output time that round-off puts just before a jump already has the value after it.
-        gaps = np.append(np.diff(all_times[ranking]), 0.0)
-        ranking = ranking[(gaps == 0) | (gaps > 1e-12 * np.abs(all_times[ranking]))]
-        return all_times[ranking], np.concatenate(values)[ranking]
+        run = self._two_sided()[0]
+        return run.t, run[quantity]
 
     def _heading(self, quantity: object) -> str:
         return heading(self.model.label(quantity), self.model.unit(quantity))
