@@ -16,6 +16,12 @@ SOURCE = (
     "Illustrative constants, fitted to no strain; overflow as in Sonnleitner and Kaeppeli (1986)"
 )
 DURATION = 24.0
+PROBLEM = {
+    "maximize": "tank.n.P",
+    "parameters": {"mu_set": (0.05, 0.4), "X_induction": (8, 60)},
+    "final_time": DURATION,
+    "path": {"tank.c.A": (None, 3.0), "tank.volume": (None, 2.6)},
+}
 
 
 def build() -> System:

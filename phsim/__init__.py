@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import importlib
 import os
+import sys
 from typing import TYPE_CHECKING, Any
 
+from phsim.compatibility import MovedModules
 from phsim.core.component import Component
 from phsim.core.errors import DataError, ModelError, PhsimError, PhsimWarning, SolveError
 from phsim.core.maths import (
@@ -43,7 +45,7 @@ if TYPE_CHECKING:
     from phsim.compiler.model import Model
     from phsim.estimation import Experiment, fit
     from phsim.loading import load
-    from phsim.optimization import Control, optimize
+    from phsim.optimization import Control, Limit, optimize
     from phsim.simulation.ensemble import ensemble
     from phsim.simulation.simulate import simulate
     from phsim.tables import read_table
@@ -55,10 +57,13 @@ __version__ = "0.1.0"
 if not os.path.isdir(os.path.join(__path__[0], "components")):
     __path__.append(os.path.dirname(__path__[0]))
 
+sys.meta_path.append(MovedModules())
+
 # Where each task lives. They load on first use, which keeps `import phsim` quick.
 _LAZY = {
     "Control": "optimization",
     "Experiment": "estimation",
+    "Limit": "optimization",
     "Model": "compiler.model",
     "Schedule": "tables.schedule",
     "continuation": "analysis",
@@ -84,6 +89,7 @@ __all__ = [
     "Domain",
     "Doses",
     "Experiment",
+    "Limit",
     "Model",
     "ModelError",
     "PhsimError",

@@ -33,11 +33,16 @@ def pack(value: object) -> tuple[int, bytes, str]:
     return FORMAT, stream.getvalue(), function.serialize()
 
 
+def require_format(version: int, newest: int, what: str) -> None:
+    """Refuse a pickle whose format is later than the newest that this release reads."""
+    if version > newest:
+        raise DataError(f"This {what} was saved by a newer phsim. Upgrade phsim to open it.")
+
+
 def unpack(packed: tuple[int, bytes, str]) -> Any:
     """Restore what `pack` was given."""
     version, data, graph = packed
-    if version > FORMAT:
-        raise DataError("This model was saved by a newer phsim. Upgrade phsim to open it.")
+    require_format(version, FORMAT, "model")
     function = ca.Function.deserialize(graph)
     expressions = function.call(function.sx_in())
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from phsim.compiler.model import Model
-from phsim.control.blueprint import open_range
 from phsim.control.outlook import Outlook
+from phsim.core.symbols import open_range
 from phsim.simulation.simulate import simulate
 
 # Standard deviations, relative to a parameter's nominal value: at first, and added each sample.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ from phsim.core.errors import ModelError, listing, suggestion
 from phsim.core.maths import clip, der
 from phsim.core.names import join
 from phsim.core.records import Annotation, Check, Equation, Event, Output, Variable
-from phsim.core.symbols import Bounds, checked_bounds, column, entries, new_symbol
+from phsim.core.symbols import Bounds, checked_bounds, column, entries, new_symbol, open_range
 
 # The operations that can make a NaN of finite numbers.
 _PARTIAL = {
@@ -109,12 +108,6 @@ def read_limits(
                 + suggestion(str(name), defaults)
             )
     return {**defaults, **{k: checked_bounds(pair, f"'{k}'") for k, pair in limits.items()}}
-
-
-def open_range(bounds: Bounds) -> tuple[float, float]:
-    """Return a range with infinities for its open sides."""
-    lower, upper = bounds
-    return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
 def whole(value: Any, what: str, most: int) -> int:

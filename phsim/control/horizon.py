@@ -11,11 +11,10 @@ import numpy as np
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.model import Model
 from phsim.compiler.tape import keys_in, substitute
-from phsim.control.blueprint import open_range
 from phsim.control.outlook import Outlook, Planner, Soft
 from phsim.control.targets import needed
 from phsim.core.schedule import Profile
-from phsim.core.symbols import TIME_KEY, Bounds, column, entries, label_of
+from phsim.core.symbols import TIME_KEY, Bounds, column, entries, label_of, open_range
 from phsim.optimization.collocation import POINTS, defects
 from phsim.optimization.nlp import Block
 from phsim.simulation.case import bind

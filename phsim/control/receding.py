@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from phsim.control.blueprint import open_range
 from phsim.control.horizon import Prediction
 from phsim.control.outlook import Forecast, Outlook
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
 from phsim.core.schedule import Profile
-from phsim.core.symbols import Bounds
+from phsim.core.symbols import Bounds, open_range
 from phsim.optimization.collocation import POINTS
 from phsim.optimization.nlp import OBJECTIVE, Block, Indices, Program, Solution
 from phsim.simulation.formula import Array

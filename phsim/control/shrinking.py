@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -26,18 +27,19 @@ from phsim.core.schedule import Profile
 from phsim.core.symbols import Bounds, is_number, positive, time
 from phsim.optimization.clock import Clock, OutOfTime
 from phsim.optimization.control import MOST_PIECES, Control
-from phsim.optimization.guess import first_trials, simple_plan, try_plan
-from phsim.optimization.plan import Plan
+from phsim.optimization.direct.problem import direct_problem
+from phsim.optimization.direct.smoothing import Unsuited
+from phsim.optimization.driver.outcome import find_plan
+from phsim.optimization.driver.replanning import improve
+from phsim.optimization.driver.sampling import first_plans
+from phsim.optimization.driver.strategy import Options
+from phsim.optimization.evaluation import Evaluation, Evaluator
+from phsim.optimization.plan import plan_of
 from phsim.optimization.problem import Problem
-from phsim.optimization.reading import read_problem
-from phsim.optimization.search import Search
-from phsim.optimization.settings import Settings
-from phsim.optimization.solving import solve_finely
-from phsim.optimization.strategy import Options, find_plan
+from phsim.optimization.statement.reading import read_problem
 from phsim.simulation.formula import Array
 
 _TOLERANCE = 1e-3
-_FEASIBLE = 1e-5
 # A soft limit may be broken by this many times its size.
 _MOST_SLACK = 1e3
 
@@ -103,7 +105,7 @@ def shrinking_mpc(
         None if time_limit is None else positive(time_limit, "time_limit"),
     )
     # Whatever the optimiser would refuse at each sample is refused now.
-    read_problem(
+    problem = read_problem(
         model,
         minimize=objective,
         controls=levers,
@@ -111,6 +113,13 @@ def shrinking_mpc(
         scenarios=scenarios,
         values=values,
     )
+    try:
+        direct_problem(problem)
+    except Unsuited as reason:
+        raise ModelError(
+            f"shrinking_mpc cannot plan from a sample of '{model.name}', as {reason}. Plan the "
+            "whole run with ph.optimize, or keep such a condition as a limit in path=."
+        ) from None
     quantities = [goal.objective, *(limit.expression for limit in goal.path + goal.terminal)]
     options = {"measured": measured, "adapt": adapt, "noise": noise, "fallback": fallback}
     return finish_predictive(draft, goal, levers, quantities, goal.period, options)
@@ -151,13 +160,6 @@ class Remainder(NamedTuple):
         count = min(left, self.pieces)
         samples = np.arange(1, count) + (left - count) * (np.arange(count - 1) / count) ** 2
         return np.asarray(now + self.period * np.round(samples))
-
-
-class _Found(NamedTuple):
-    """A plan, with its simulated cost."""
-
-    plan: Plan
-    cost: float
 
 
 class _Replanner:
@@ -203,11 +205,11 @@ class _Replanner:
         )
         return self._forecast
 
-    def _objective_size(self, outlook: Outlook, found: _Found | None) -> float:
+    def _objective_size(self, outlook: Outlook, found: Evaluation | None) -> float:
         if found is not None:
             return abs(found.cost) or 1.0
-        trials = first_trials(self._problem(outlook, soft=False), Clock()).ranked()
-        return max(abs(trial.estimate.cost) for trial in trials) or 1.0
+        evaluator = Evaluator(self._problem(outlook, soft=False), Clock(), _TOLERANCE)
+        return max(abs(found.cost) for found in itertools.chain(*first_plans(evaluator))) or 1.0
 
     def _problem(self, outlook: Outlook, *, soft: bool) -> Problem:
         goal, now = self._goal, outlook.time
@@ -244,41 +246,16 @@ class _Replanner:
             start_time=now,
         )
 
-    def _warm(self, problem: Problem, clock: Clock) -> _Found | None:
+    def _warm(self, problem: Problem, clock: Clock) -> Evaluation | None:
         """Improve on the rest of the last plan; None if that leads nowhere."""
         if self._forecast is None:
             return None
         shapes = [*self._forecast.plan.values(), *[0.0] * len(self._path)]
-        ends = np.zeros(len(self._terminal))
-        plan = simple_plan(problem, [0.0] * len(shapes), ends, self._goal.final_time)
-        courses = [
-            course._replace(values=shape((course.edges[:-1] + course.edges[1:]) / 2))
-            if isinstance(shape, Profile)
-            else course
-            for course, shape in zip(plan.courses, shapes, strict=True)
-        ]
+        ends, final_time = np.zeros(len(self._terminal)), self._goal.final_time
+        plans = [plan_of(problem, own, ends, final_time) for own in (shapes, [0.0] * len(shapes))]
         with contextlib.suppress(SolveError, OutOfTime):
-            trial = try_plan(problem, plan._replace(courses=tuple(courses)))
-            trials = [trial]
-            # The cost is scaled by its spread, which a start at the optimum alone understates.
-            with contextlib.suppress(SolveError):
-                trials.append(try_plan(problem, plan))
-            search = Search(problem, trials, _TOLERANCE, clock)
-            scales = search.scaler.scales(trial.estimate)
-            settings = Settings(scales, search.ranges, 1e-3, smoothness=3e-6, keep_jumps=True)
-            # A small barrier stays near a plan that still holds; a larger one can mend it.
-            holds = search.violation(trial.excess) < _FEASIBLE
-            best = solve_finely(problem, trial.estimate, settings, clock, 1e-6 if holds else 1e-3)
-            if best.usable:
-                search.polish(best)
-                best = search.best or best
-                if best.finished and search.violation(best.excess) < _FEASIBLE:
-                    # There are local optima, and the new one may be the worse.
-                    if holds and trial.estimate.cost < best.cost:
-                        return _Found(trial.estimate.plan, trial.estimate.cost)
-                    return _Found(best.plan, best.cost)
+            return improve(problem, plans, _TOLERANCE, clock)
         return None
 
-    def _cold(self, problem: Problem, clock: Clock) -> _Found:
-        best = find_plan(problem, Options(_TOLERANCE), clock).attempt
-        return _Found(best.plan, best.cost)
+    def _cold(self, problem: Problem, clock: Clock) -> Evaluation:
+        return find_plan(problem, Options(_TOLERANCE), clock).evaluation

@@ -10,11 +10,11 @@ from typing import Any
 from phsim.compiler.flatten import flatten
 from phsim.compiler.pipeline import compile_flat
 from phsim.compiler.tape import keys_in
-from phsim.control.blueprint import Blueprint, added, open_range
+from phsim.control.blueprint import Blueprint, added
 from phsim.core.errors import ModelError, SolveError, listing, suggestion
 from phsim.core.maths import clip
 from phsim.core.records import Output
-from phsim.core.symbols import Bounds, number
+from phsim.core.symbols import Bounds, number, open_range
 from phsim.core.system import System
 from phsim.simulation.case import bind
 from phsim.simulation.point import Point

@@ -8,12 +8,11 @@ from collections.abc import Iterable, Mapping, Sequence
 import casadi as ca
 import numpy as np
 
-from phsim.control.blueprint import open_range
 from phsim.control.calculus import replaced
 from phsim.control.draft import Draft
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
 from phsim.core.schedule import Profile
-from phsim.core.symbols import time
+from phsim.core.symbols import open_range, time
 from phsim.optimization.control import Control
 from phsim.simulation.formula import Array
 from phsim.simulation.point import Point

@@ -134,6 +134,12 @@ def checked_bounds(bounds: Any, what: str) -> Bounds:
     return (None if lower == -math.inf else lower), (None if upper == math.inf else upper)
 
 
+def open_range(bounds: Bounds) -> tuple[float, float]:
+    """Return a range with infinities for its open sides."""
+    lower, upper = bounds
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
 def check_within(value: float, bounds: Bounds, what: str) -> None:
     """Refuse a value outside its bounds."""
     lower, upper = bounds

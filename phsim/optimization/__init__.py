@@ -1,6 +1,7 @@
-"""Optimal feeding, and other dynamic optimisation, by direct collocation."""
+"""Optimal feeding, and other dynamic optimisation."""
 
 from phsim.optimization.control import Control
+from phsim.optimization.limit import Limit
 from phsim.optimization.task import optimize
 
-__all__ = ["Control", "optimize"]
+__all__ = ["Control", "Limit", "optimize"]

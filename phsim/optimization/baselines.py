@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 from phsim.core.errors import SolveError
 from phsim.optimization.clock import Clock
-from phsim.optimization.problem import Lever, Problem
-from phsim.optimization.replay import plan_values
-from phsim.optimization.strategy import Options, find_plan
+from phsim.optimization.driver.outcome import find_plan
+from phsim.optimization.driver.seeds import simplified
+from phsim.optimization.driver.strategy import Options
+from phsim.optimization.problem import Problem
+from phsim.optimization.replay import user_values
 
 
 class Baseline(NamedTuple):
@@ -27,18 +29,11 @@ class Baseline(NamedTuple):
 
 def baseline(problem: Problem, cost: float, *, exponential: bool) -> Baseline | None:
     """Return the best constant or exponential plan, or None if none keeps the limits."""
-
-    def simple(control: Lever) -> Lever:
-        grows = exponential and 0 <= control.lower < control.upper
-        shape: Any = "exponential" if grows else "step"
-        return control._replace(shape=shape, pieces=1, times=None, ramp=None)
-
-    simpler = problem.with_controls([simple(control) for control in problem.controls])
+    simpler = simplified(problem, exponential=exponential)
     try:
-        attempt = find_plan(simpler, Options(), Clock()).attempt
+        found = find_plan(simpler, Options(), Clock()).evaluation
     except SolveError:
         return None
-    better = attempt.cost - cost
-    gain = better / abs(attempt.cost) if attempt.cost else math.inf * better if better else 0.0
-    values = plan_values(simpler, attempt.plan)
-    return Baseline(problem.sense * attempt.cost, gain, attempt.plan.final_time, values)
+    better = found.cost - cost
+    gain = better / abs(found.cost) if found.cost else math.inf * better if better else 0.0
+    return Baseline(found.objective, gain, found.end, user_values(simpler, found.plan))

@@ -7,17 +7,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from phsim.core.errors import ModelError, listing
+from phsim.core.errors import ModelError, PhsimError, listing
 from phsim.core.files import FilePath
 from phsim.optimization.nlp import Floats
 from phsim.optimization.problem import Problem
-from phsim.simulation.ensemble import Ensemble, ensemble, read_samples
+from phsim.optimization.replay import judge, trajectory, worst_excess
+from phsim.simulation.ensemble import Ensemble, read_samples
+from phsim.simulation.parallel import run_all
+from phsim.simulation.values import merged
 from phsim.tables.writing import heading, write_csv
 
 if TYPE_CHECKING:
     from phsim.plotting.figures import Figure
 
 _BROKEN = 1e-5
+_RTOL = 1e-8
+_SHOWN = 401
 
 
 class Check:
@@ -36,21 +41,32 @@ class Check:
         The indices of the runs that could not be simulated.
     """
 
-    def __init__(self, problem: Problem, samples: dict[str, list[Any]], runs: Ensemble) -> None:
-        self._problem, self._samples, self._runs = problem, samples, runs
-        self.failed = runs.failed
-        self.objective: Floats = runs[problem.objective.expression][:, -1]
-        self.violation: Floats = np.where(np.isnan(self.objective), np.nan, 0.0)
-        self.broken = np.isnan(self.objective)
+    def __init__(
+        self, problem: Problem, samples: dict[str, list[Any]], times: Floats, outcomes: list[Any]
+    ) -> None:
+        self._problem, self._samples = problem, samples
+        errors = {k: str(item) for k, item in enumerate(outcomes) if isinstance(item, PhsimError)}
+        if len(errors) == len(outcomes):
+            raise type(outcomes[0])(f"All {len(outcomes)} runs failed. The first: {errors[0]}")
+        some = next(item for item in outcomes if isinstance(item, tuple))
+        failed = [np.full(np.shape(part), np.nan) for part in some]
+        rows = (failed if k in errors else item for k, item in enumerate(outcomes))
+        objective, excess, curves = map(np.array, zip(*rows, strict=True))
+        labels = [quantity.label for quantity in _quantities(problem)]
+        data = dict(zip(labels, curves.swapaxes(0, 1), strict=True))
+        self._runs = Ensemble(problem.source, times, data, errors)
+        self.failed = self._runs.failed
+        self.objective: Floats = objective
+        self.broken = np.isnan(objective)
+        self.violation: Floats = np.where(self.broken, np.nan, 0.0)
         self.rates: dict[str, float] = {}
-        for limit in problem.limits:
-            values = runs[limit.quantity.expression][:, -1 if limit.terminal else 0 :]
-            excess = limit.excess(values).max(axis=1)
-            size = abs(limit.bound) or min(1.0, np.nanmax(np.abs(runs[limit.quantity.expression])))
-            broken = excess > _BROKEN * size
-            self.rates[str(limit)] = float(broken.mean())
-            self.broken |= broken
-            self.violation = np.maximum(self.violation, excess / max(1.0, abs(limit.bound)))
+        for limit, beyond in zip(problem.limits, excess.T, strict=True):
+            if limit.penalty is None:
+                size = abs(limit.bound) or min(1.0, np.nanmax(np.abs(data[limit.quantity.label])))
+                broken = beyond > _BROKEN * size
+                self.rates[str(limit)] = float(broken.mean())
+                self.broken |= broken
+                self.violation = np.maximum(self.violation, beyond / max(1.0, abs(limit.bound)))
         self.rate = float(self.broken.mean())
 
     def __repr__(self) -> str:
@@ -70,12 +86,14 @@ class Check:
         from phsim.optimization.report import limit_lines
         from phsim.plotting.series import Curve, Panel, plot_panels
 
-        problem, t, panels = self._problem, self._runs.t, []
+        problem, panels = self._problem, []
         for quantity in _quantities(problem):
             values = np.delete(self._runs[quantity.expression], self.failed, axis=0)
-            least, low, median, high, most = np.percentile(values, [0, 5, 50, 95, 100], axis=0)
+            reached = ~np.isnan(values).all(axis=0)
+            t, shares = self._runs.t[reached], [0, 5, 50, 95, 100]
+            least, low, median, high, most = np.nanpercentile(values[:, reached], shares, axis=0)
             curves = [Curve(t, median, band=b, colour=0) for b in ((least, most), (low, high))]
-            lines = limit_lines(problem.limits, quantity.label)
+            lines = limit_lines((*problem.limits, *problem.soft), quantity.label)
             panels.append(Panel(heading(quantity.label, quantity.unit), curves, lines))
         title = f"{problem.model.name}: median, with 90 % and all of {len(self.broken)} runs"
         return plot_panels(panels, heading("time", problem.model.time_unit), title)
@@ -90,7 +108,10 @@ class Check:
 
 
 def _quantities(problem: Problem) -> list[Any]:
-    quantities = [problem.objective, *(limit.quantity for limit in problem.limits)]
+    quantities = [
+        problem.objective,
+        *(limit.quantity for limit in (*problem.limits, *problem.soft)),
+    ]
     return list({quantity.label: quantity for quantity in quantities}.values())
 
 
@@ -99,16 +120,30 @@ def check(
     values: Mapping[Any, Any],
     times: Floats,
     samples: Mapping[Any, Any],
-    atol: float,
+    sizes: Floats,
     executor: Any,
 ) -> Check:
-    """Simulate a plan, given as `values`, for each sample."""
-    columns = read_samples(problem.model, samples)
-    levers = (*problem.controls, *problem.decisions)
-    if chosen := [lever.name for lever in levers if lever.name in columns]:
+    """Simulate a plan, given as `values`, for each sample; `sizes` are those of the states."""
+    columns = read_samples(problem.source, samples)
+    planned = [*(v.name for v in problem.variables), *(f"{d.name}.volume" for d in problem.doses)]
+    if chosen := [name for name in planned if name in columns]:
         raise ModelError(f"The plan sets {listing(chosen)}, so the samples cannot.")
-    outputs = [quantity.expression for quantity in _quantities(problem)]
-    runs = ensemble(
-        problem.model, times, columns, values=values, outputs=outputs, executor=executor, atol=atol
-    )
-    return Check(problem, columns, runs)
+    draws = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    shown = np.linspace(times[0], times[-1], _SHOWN)
+    shared = problem.changed(penalty=None), values, times, shown, sizes
+    outcomes = run_all(_outcome, shared, draws, executor=executor, label="Simulating")
+    return Check(problem, columns, shown, outcomes)
+
+
+def _outcome(
+    shared: tuple[Problem, Mapping[Any, Any], Floats, Floats, Floats], draw: dict[str, Any]
+) -> tuple[float, Floats, Floats]:
+    """Return a run's objective, the worst excess of each limit, and the curves to plot."""
+    problem, values, times, shown, sizes = shared
+    path = trajectory(problem.source, merged(values, draw), times, sizes, _RTOL)
+    curves = [
+        np.interp(shown, path.run.t, path.run[quantity.expression], right=np.nan)
+        for quantity in _quantities(problem)
+    ]
+    excess = worst_excess(problem, [judge(problem, path)])
+    return path.run.final[problem.objective.expression], excess, np.array(curves)

@@ -1,12 +1,15 @@
-"""The time limit of an optimisation, and its progress line."""
+"""The time limit of an optimisation, its progress line and log, and the count of its work."""
 
 from __future__ import annotations
 
 import contextlib
+import logging
 import math
 import sys
 import time
 from collections.abc import Callable, Iterator
+
+logger = logging.getLogger("phsim.optimization")
 
 
 class OutOfTime(Exception):
@@ -21,6 +24,10 @@ class Clock:
     effort
         The solver's iterations so far, times its variables: a measure of time that is the same on
         every machine, so that results are too.
+    work
+        The same for simulations: their stretches between jumps, each weighted by what it carried.
+    methods, starts, iterations, simulations
+        For the statistics of the result.
     """
 
     def __init__(
@@ -30,7 +37,32 @@ class Clock:
         self._deadline = math.inf if limit is None else time.time() + limit
         self._reserve = 0.0 if limit is None else 0.4 * limit
         self._report, self._activity = report, ""
-        self.effort = 0
+        self._began = time.perf_counter()
+        self.effort = self.starts = self.iterations = self.simulations = 0
+        self.work, self.was_late = 0.0, False
+        self.methods: list[str] = []
+
+    @property
+    def seconds(self) -> float:
+        """The time since the optimisation began."""
+        return time.perf_counter() - self._began
+
+    def count_run(self, jumps: int, sensitivities: int = 0) -> None:
+        """Count a simulation."""
+        self.simulations += 1
+        self.work += (4 + jumps) * (1 + sensitivities / 4)
+
+    def begin(self, method: str, activity: str) -> None:
+        """Announce and log a stage."""
+        if method not in self.methods:
+            self.methods.append(method)
+        logger.info("%s: %s", method, activity)
+        self.check(activity)
+
+    def add(self, other: Clock) -> None:
+        """Count the work that was done elsewhere."""
+        for name in ("effort", "work", "starts", "iterations", "simulations"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
 
     @property
     def left(self) -> float:
@@ -40,15 +72,18 @@ class Clock:
     @property
     def is_late(self) -> bool:
         """Whether what time remains is needed to make the present plan keep its limits."""
-        return self.left < self._reserve
+        self.was_late |= self.left < self._reserve
+        return self.was_late
 
-    def check(self, activity: str) -> None:
-        """Announce an activity, unless the time is up."""
+    def check(self, activity: str | None = None) -> None:
+        """Stop if the time is up, and otherwise announce an activity."""
         if self.left <= 0:
             raise OutOfTime
-        if self._report and activity != self._activity:
-            self._report(activity)
-        self._activity = activity
+        if activity and activity != self._activity:
+            self._activity = activity
+            logger.debug(activity)
+            if self._report:
+                self._report(activity)
 
     def silent(self) -> Clock:
         """Return a clock with the same deadline, for work that is done elsewhere."""

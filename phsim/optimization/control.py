@@ -5,13 +5,15 @@ from __future__ import annotations
 import numbers
 from typing import Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from phsim.core.errors import ModelError
-from phsim.core.schedule import increasing_times
-from phsim.core.symbols import checked_bounds, number
+from phsim.core.schedule import finite_array, increasing_times
+from phsim.core.symbols import check_within, checked_bounds, number, open_range, positive
 
 MOST_PIECES = 2000
+MOST_LEVELS = 10_000
 
 
 class Control:
@@ -35,18 +37,37 @@ class Control:
         The input is zero before this time, whatever its range.
     kind
         ``"step"``, or ``"linear"`` for a continuous profile.
+    minimum
+        Each set-point is zero, or at least this far from zero.
+    levels
+        The only values that the input can take. They need no `lo` and `hi`.
+    dwell
+        Each set-point is held for at least this long, the first and the last too.
+
+    Notes
+    -----
+    For a `Dose` or a `Sample`, the set-points are volumes: one at each of `times`, or `pieces` of
+    them at times that the optimiser chooses, at least `dwell` apart.
     """
+
+    # A control that was stored without these has none.
+    minimum: float | None = None
+    levels: tuple[float, ...] | None = None
+    dwell: float | None = None
 
     def __init__(
         self,
-        lo: float | None,
-        hi: float | None,
+        lo: float | None = None,
+        hi: float | None = None,
         *,
         pieces: int | None = None,
         times: ArrayLike | None = None,
         ramp: float | None = None,
         start: float | None = None,
         kind: Literal["step", "linear"] = "step",
+        minimum: float | None = None,
+        levels: ArrayLike | None = None,
+        dwell: float | None = None,
     ) -> None:
         self.lo, self.hi = checked_bounds((lo, hi), "a control")
         if pieces is not None and (
@@ -74,6 +95,34 @@ class Control:
         if kind not in ("step", "linear"):
             raise ModelError(f"A control's kind must be 'step' or 'linear', not {kind!r}.")
         self.kind = kind
+        self.dwell = None if dwell is None else positive(dwell, "dwell= of a control")
+        if minimum is not None:
+            self._set_minimum(positive(minimum, "minimum= of a control"))
+        if levels is not None:
+            self._set_levels(np.unique(finite_array(levels, "A control's levels")).tolist())
+        if kind != "step" and (self.dwell or self.minimum or self.levels):
+            raise ModelError(
+                "A linear profile passes through every value and holds none, so it cannot have "
+                "minimum=, levels= or dwell=."
+            )
+
+    def _set_minimum(self, minimum: float) -> None:
+        lower, upper = open_range((self.lo, self.hi))
+        if minimum > max(upper, -lower):
+            raise ModelError(
+                f"minimum= of a control is {minimum:g}, which is beyond its range, {lower:g} to "
+                f"{upper:g}."
+            )
+        self.minimum = minimum
+
+    def _set_levels(self, levels: list[float]) -> None:
+        if self.minimum is not None:
+            raise ModelError("A control takes minimum= or levels=, not both.")
+        if not 1 <= len(levels) <= MOST_LEVELS:
+            raise ModelError(f"A control has {len(levels)} levels; it takes 1 to {MOST_LEVELS}.")
+        for level in (levels[0], levels[-1]):
+            check_within(level, (self.lo, self.hi), "A level of a control")
+        self.levels, self.lo, self.hi = tuple(levels), levels[0], levels[-1]
 
     def __repr__(self) -> str:
         options = {
@@ -82,6 +131,9 @@ class Control:
             "ramp": self.ramp,
             "start": self.start,
             "kind": None if self.kind == "step" else self.kind,
+            "minimum": self.minimum,
+            "levels": self.levels and list(self.levels),
+            "dwell": self.dwell,
         }
         given = "".join(
             f", {name}={value!r}" for name, value in options.items() if value is not None

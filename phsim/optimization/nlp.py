@@ -157,7 +157,10 @@ class Program:
 
     def add_terms(self, rows: ArrayLike, variables: ArrayLike, factors: ArrayLike) -> None:
         """Add ``factor * variable`` to each row."""
-        self._terms.add(rows, variables, factors)
+        *columns, wanted = np.broadcast_arrays(
+            rows, variables, factors, np.not_equal(rows, NOWHERE)
+        )
+        self._terms.add(*(column[wanted] for column in columns))
 
     def add_block(
         self,

@@ -6,23 +6,19 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from phsim.compiler.printing import Text
+from phsim.compiler.serialization import pack, require_format, unpack
 from phsim.core.files import FilePath
+from phsim.core.schedule import Doses
+from phsim.optimization.active_set import Arc, arcs
 from phsim.optimization.baselines import Baseline, baseline
-from phsim.optimization.findings import Arc, arcs, holds
-from phsim.optimization.mesh import split
-from phsim.optimization.replay import (
-    RTOL,
-    absolute_tolerance,
-    fine_times,
-    plan_values,
-    run_plan,
-    violation,
-)
-from phsim.optimization.strategy import Outcome
+from phsim.optimization.driver.outcome import Outcome
+from phsim.optimization.plan import Plan, even_edges, knots_of
+from phsim.optimization.problem import FORMAT, Problem
+from phsim.optimization.replay import RTOL, absolute_tolerance, fine_times, user_values, violation
+from phsim.simulation.simulate import simulate
 from phsim.simulation.values import merged
 from phsim.tables.schedule import Schedule
 
@@ -41,58 +37,103 @@ class Optimum:
     ----------
     objective
         Its simulated value; with scenarios, their mean or the worst.
+    penalty
+        What its soft limits cost, in the objective's unit. `objective` does not include that.
     violation
-        The most by which any limit is broken in any scenario, divided by the size of its bound
-        if that is above one.
+        The most by which any hard limit is broken in any scenario, divided by the size of its
+        bound if that is above one.
     final_time
-        When the plan ends.
+        When the plan ends, or when an event stops the run.
     controls, parameters
-        A `Schedule` for each control and a number for each scalar decision, by name.
+        A `Schedule` or `Doses` for each control and a number for each scalar decision, by name.
     values
         The plan joined with the ``values`` that were given, ready for ``simulate``.
     run
         The simulation of the plan, under the given ``values`` and no scenario's.
     converged
-        False if the plan came with a warning that it may not be the best.
+        Whether no small change that keeps the limits gains more than the tolerance, and the search
+        found nothing better. If not, the plan came with a warning.
     arcs
-        For each control, its stretches at a bound, on a constraint or singular.
+        For each input, its stretches at a bound, on a constraint or singular.
     shadow_prices
-        For each active limit, the change in the objective when its bound rises by one.
+        For each active limit, the change in the objective when its bound rises by one. It is empty
+        where no slope describes that.
+    statistics
+        ``"methods"`` in order of first use, and the numbers of ``"starts"``, ``"local_optima"``,
+        ``"iterations"``, ``"simulations"`` and ``"seconds"``.
     """
 
     def __init__(self, outcome: Outcome) -> None:
-        attempt = outcome.attempt
-        self._problem = problem = attempt.problem
-        self._plan, self._cost, self._sizes = attempt.plan, attempt.cost, attempt.settings.scales.x
-        self._holds = holds(attempt) if attempt.solution.converged else []
-        self._knots = attempt.knots
-        self._fine_times = fine_times(attempt.knots, attempt.estimate.traces[0].edges)
-        self.objective = problem.sense * attempt.cost
-        self.violation = violation(problem, attempt.excess)
-        self.final_time = attempt.plan.final_time
-        chosen = plan_values(problem, attempt.plan)
-        self.controls: dict[str, Schedule] = {c.name: chosen[c.name] for c in problem.controls}
-        self.parameters: dict[str, float] = {d.name: chosen[d.name] for d in problem.decisions}
+        evaluator, found = outcome.evaluator, outcome.evaluation
+        self._problem = problem = evaluator.problem
+        self._plan, self._cost, self._sizes = found.plan, found.cost, evaluator.start
+        self._holds = list(outcome.active)
+        self._knots = knots_of(problem, found.plan)
+        self._fine_times = fine_times(problem, self._knots)
+        self.objective = found.objective
+        soft = problem.soft or any(limit.penalty for limit in problem.limits)
+        self.penalty = max(found.cost - problem.sense * self.objective, 0.0) if soft else 0.0
+        self.violation = violation(problem, found.excess)
+        self.final_time = found.end
+        chosen = user_values(problem, self._until_stop())
+        names = [control.name for control in (*problem.controls, *problem.doses)]
+        self.controls: dict[str, Schedule | Doses] = {name: chosen[name] for name in names}
+        self.parameters: dict[str, float] = {k: v for k, v in chosen.items() if k not in names}
         self.values = merged(problem.values, chosen)
         self.converged = outcome.caveat is None
         self.arcs: dict[str, list[Arc]] = {
-            control.name: arcs(attempt, index) for index, control in enumerate(problem.controls)
+            control.name: arcs(evaluator, found, outcome.multipliers, index)
+            for index, control in enumerate(problem.controls)
         }
-        self.shadow_prices = {hold.label: -problem.sense * hold.price for hold in self._holds}
-        self.run = self._simulate(problem.values)
+        self.shadow_prices = {
+            item.label: -problem.sense * item.price for item in outcome.active if outcome.priced
+        }
+        self.run = self._simulate({})
+        clock = evaluator.clock
+        self.statistics: dict[str, Any] = {
+            "methods": list(clock.methods),
+            "starts": clock.starts,
+            "local_optima": outcome.optima,
+            "iterations": clock.iterations,
+            "simulations": clock.simulations,
+            "seconds": clock.seconds,
+        }
 
-    def _simulate(self, values: Mapping[Any, Any]) -> Run:
-        lengths = np.diff(self._knots)
-        parts = np.maximum(np.ceil(_RUN_POINTS * lengths / lengths.sum()), 4).astype(np.intp)
-        times = split(self._knots, parts)
-        return run_plan(self._problem, self._plan, values, times, self._sizes, RTOL)
+    def _until_stop(self) -> Plan:
+        """Return the plan without the steps that come after every run has stopped."""
+        plan, end = self._plan, self.final_time
+        if not self._problem.start_time < end < plan.final_time:
+            return plan
+        courses = tuple(c.until(end) if c.shape == "step" else c for c in plan.courses)
+        return Plan(courses, plan.decisions, end)
+
+    def __getstate__(self) -> tuple[int, Problem, Run, Any]:
+        state = {k: v for k, v in vars(self).items() if k not in ("_problem", "run", "runs")}
+        return FORMAT, self._problem, self.run, pack(state)
+
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, dict):  # the first format
+            vars(self).update({"penalty": 0.0, "statistics": {}} | state)
+        else:
+            require_format(state[0], FORMAT, "optimum")
+            vars(self).update(unpack(state[3]), _problem=state[1], run=state[2])
+
+    def _simulate(self, sample: Mapping[Any, Any]) -> Run:
+        return simulate(
+            self._problem.source,
+            even_edges(self._knots, _RUN_POINTS, 4),
+            values=merged(self.values, sample),
+            rtol=RTOL,
+            atol=absolute_tolerance(self._sizes, RTOL),
+        )
 
     @cached_property
     def runs(self) -> list[Run]:
         """The simulation of the plan in each scenario."""
-        if not self._problem.scenarios[0].sample.size:
+        names, scenarios = self._problem.sampled, self._problem.scenarios
+        if not names:
             return [self.run]
-        return [self._simulate(scenario.values) for scenario in self._problem.scenarios]
+        return [self._simulate(dict(zip(names, s.sample.tolist(), strict=True))) for s in scenarios]
 
     @cached_property
     def baselines(self) -> dict[str, Baseline | None]:
@@ -103,7 +144,7 @@ class Optimum:
         return {
             name: baseline(self._problem, self._cost, exponential=name == "exponential")
             for name in ("constant", "exponential")
-            if self.controls
+            if self._problem.controls
         }
 
     def check(self, samples: Mapping[Any, ArrayLike], *, executor: Any = None) -> Check:
@@ -116,8 +157,7 @@ class Optimum:
         """
         from phsim.optimization.checking import check
 
-        atol = absolute_tolerance(self._sizes, 1e-8)
-        return check(self._problem, self.values, self._fine_times, samples, atol, executor)
+        return check(self._problem, self.values, self._fine_times, samples, self._sizes, executor)
 
     def __repr__(self) -> str:
         from phsim.optimization.report import describe

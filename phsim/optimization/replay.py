@@ -3,41 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from phsim.compiler.model import Model
+from phsim.core.schedule import Doses
 from phsim.core.symbols import time
-from phsim.optimization.mesh import split
-from phsim.optimization.nlp import Floats
-from phsim.optimization.plan import Course, Plan, Trace
-from phsim.optimization.problem import Lever, Problem
-from phsim.simulation.simulate import simulate
-from phsim.simulation.values import merged
+from phsim.optimization.nlp import Floats, Indices
+from phsim.optimization.plan import Course, Plan, even_edges, split
+from phsim.optimization.problem import SAME, Constraint, DecisionVariable, Problem
+from phsim.simulation.run import Run
+from phsim.simulation.simulate import solve_run
 from phsim.tables.schedule import Schedule
 
-if TYPE_CHECKING:
-    from phsim.simulation.run import Run
-
 RTOL = 1e-10
+ROUGH_RTOL = 1e-6
+_ROUGH_POINTS = 96
+_FINE_POINTS = 1000
 _POINTS_PER_INTERVAL = 24
-_POINTS_PER_ELEMENT = 16
 _JUST_BEFORE = 1e-9
 _LAYER = np.append(1.5, 0.6 ** np.arange(1, 12))
 
 
-def schedule(control: Lever, course: Course, time_unit: str | None) -> Schedule:
+def schedule(control: DecisionVariable, course: Course, time_unit: str | None) -> Schedule:
     """Return a course as users see it. Steps that change nothing are left out if they may be."""
     times, values = course.edges, course.values
     if course.shape == "step":
-        kept = (np.diff(values, prepend=np.nan) != 0) | (not control.refines)
+        needless = control.refines or (control.switched and control.times is None)
+        kept = (np.diff(values, prepend=np.nan) != 0) | (not needless)
         times, values = times[:-1][kept], values[kept]
     kind: Any = "step" if course.shape == "step" else "linear"
     return Schedule(times, values, kind, unit=control.unit, time_unit=time_unit)
 
 
 def plan_values(problem: Problem, plan: Plan) -> dict[str, Any]:
-    """Return what a plan adds to ``values``."""
+    """Return what a plan adds to the values of the problem's model."""
     values: dict[str, Any] = {
         decision.name: float(value)
         for decision, value in zip(problem.decisions, plan.decisions, strict=True)
@@ -47,6 +48,20 @@ def plan_values(problem: Problem, plan: Plan) -> dict[str, Any]:
             values[control.name] = _exponential(course, control.start is not None)
         else:
             values[control.name] = schedule(control, course, problem.model.time_unit)
+    return values
+
+
+def user_values(problem: Problem, plan: Plan) -> dict[str, Any]:
+    """Return what a plan adds to the values of the user's own model."""
+    values = plan_values(problem, plan)
+    for dose in problem.doses:
+        volumes, moments = (
+            np.array([values.pop(problem.decisions[k].name) for k in places])
+            for places in (dose.volumes, dose.moments)
+        )
+        times = moments if dose.moments else np.array(dose.times)
+        due = [k for k in np.argsort(times, kind="stable") if times[k] <= plan.final_time]
+        values[dose.name] = Doses(times[due], volumes[due])
     return values
 
 
@@ -61,103 +76,153 @@ def absolute_tolerance(sizes: Floats, rtol: float) -> float:
     return rtol * float(np.abs(sizes[np.abs(sizes) > 1e-20]).min(initial=1.0)) / 100
 
 
-def run_plan(
-    problem: Problem,
-    plan: Plan,
+class Trajectory(NamedTuple):
+    """A run with a row on each side of every jump.
+
+    ``sides`` is -1 before a jump, 1 after it and otherwise 0. In ``t`` the rows before a jump come
+    just earlier, so that they count with the times before it.
+    """
+
+    run: Run
+    t: Floats
+    sides: Indices
+
+
+def trajectory(
+    model: Model,
     values: Mapping[Any, Any],
     times: Floats,
     sizes: Floats,
     rtol: float,
-) -> Run:
-    """Simulate a plan in one scenario; `sizes` are those of the states, for the tolerance."""
-    return simulate(
-        problem.model,
-        times,
-        values=merged(values, plan_values(problem, plan)),
-        rtol=rtol,
-        atol=absolute_tolerance(sizes, rtol),
-    )
+    sensitivities: Any = (),
+) -> Trajectory:
+    """Simulate; `sizes` are those of the states, for the tolerance."""
+    atol = absolute_tolerance(sizes, rtol)
+    run, sides = solve_run(model, times, values, rtol, atol, sensitivities)[0]._two_sided()
+    early = run.t - 2 * SAME * (times[-1] - times[0]) * (sides < 0)
+    return Trajectory(run, np.minimum.accumulate(early[::-1])[::-1], sides)
 
 
-def with_left_limits(times: Floats, knots: Floats) -> Floats:
-    """Add a time just before each knot, where a run still shows the state before an event."""
-    early = knots[1:] - np.minimum(_JUST_BEFORE * (knots[-1] - knots[0]), 1e-3 * np.diff(knots))
-    return np.union1d(times, early)
+def rough_times(problem: Problem, knots: Floats) -> Floats:
+    """Return times at which to compare plans. They are even, which the solver is quickest at."""
+    return _with_left_limits(even_edges(knots, _ROUGH_POINTS, 4), np.array(problem.limit_times))
 
 
-def fine_times(knots: Floats, edges: Floats) -> Floats:
-    """Return times at which to check the limits, dense in each interval and each element."""
-    interval = np.searchsorted(knots, (edges[:-1] + edges[1:]) / 2) - 1
-    share = np.diff(edges) / np.diff(knots)[interval]
-    parts = np.maximum(2 * np.ceil(share * _POINTS_PER_INTERVAL / 2 - 1e-6), _POINTS_PER_ELEMENT)
-    times = split(edges, parts.astype(np.intp))
+def fine_times(problem: Problem, knots: Floats, elements: Floats | None = None) -> Floats:
+    """Return times at which to check the limits, dense in each interval and in each element."""
+    density = (_FINE_POINTS, _POINTS_PER_INTERVAL) if problem.path else (2 * _ROUGH_POINTS, 8)
+    times = even_edges(knots, *density)
+    if elements is not None:
+        short = np.diff(times.searchsorted(elements)) < density[1] / 4
+        parts = np.where(short, density[1] // 2, 1)
+        times = np.union1d(times, split(elements, parts)[:-1][short.repeat(parts)])
+    if not problem.path:
+        return times
     # A fast state answers a step within a small part of the interval, and may peak there.
     starts = np.searchsorted(times, knots[:-1] - 1e-12 * np.ptp(knots))
     layers = times[starts, None] + np.diff(times)[starts, None] * _LAYER
-    return with_left_limits(np.union1d(times, layers), knots)
+    return _with_left_limits(np.union1d(times, layers), knots)
+
+
+def _with_left_limits(times: Floats, ends: Floats) -> Floats:
+    early = ends - _JUST_BEFORE * np.ptp(times)
+    return np.union1d(times, early[(early > times[0]) & (ends <= times[-1])])
 
 
 class Verdict(NamedTuple):
     """What a simulation of one scenario shows.
 
     ``excess`` has a row for each time and a column for each limit: how far the limit is broken,
-    with its sign if it is an equality, and minus infinity where it does not apply.
+    with its sign if it is an equality at one time, and minus infinity where it does not apply.
+    ``cost`` includes ``fines``, the penalties of the soft limits at one time.
     """
 
+    trajectory: Trajectory
     cost: float
-    t: Floats
+    fines: float
     excess: Floats
+
+    @property
+    def t(self) -> Floats:
+        """The time of each row."""
+        return self.trajectory.t
 
     def peaks(self, knots: Floats) -> Floats:
         """Return the largest excess in each interval, and that at the final time."""
-        return np.maximum.reduceat(self.excess, np.searchsorted(self.t, knots), axis=0)
+        rows = peak_rows(self.t, self.excess, knots)
+        return np.where(rows < 0, -np.inf, np.take_along_axis(self.excess, rows, axis=0))
 
 
-def judge(problem: Problem, run: Run) -> Verdict:
+def peak_rows(t: Floats, excess: Floats, edges: Floats) -> Indices:
+    """Return the row of each column's peak from each edge up to the next; -1 if there is none."""
+    cell = np.searchsorted(edges[1:] - SAME * np.ptp(edges), t, side="right")
+    rows = np.full((len(edges), excess.shape[1]), -1)
+    for column, values in zip(rows.T, excess.T, strict=True):
+        order = np.argsort(values, kind="stable")
+        order = order[values[order] > -np.inf]
+        column[cell[order]] = order  # of several in one cell, the last stays
+    return rows
+
+
+def judge(problem: Problem, path: Trajectory) -> Verdict:
     """Read the cost and the limits from a run."""
-    excess = np.full((len(run.t), len(problem.limits)), -np.inf)
-    for index, limit in enumerate(problem.limits):
+    excess, run = excess_of(problem.limits, path), path.run
+    fines = sum(
+        limit.penalty * max(values.max() if limit.side else abs(values.max()), 0.0)
+        for limit, values in zip(problem.limits, excess.T, strict=True)
+        if limit.penalty
+    )
+    cost = problem.sense * float(run.final[problem.objective.expression]) + fines
+    if problem.penalty is not None:
+        cost += run.final[problem.penalty]
+    return Verdict(path, cost, fines, excess)
+
+
+def excess_of(limits: tuple[Constraint, ...], path: Trajectory) -> Floats:
+    """Return `Verdict.excess` for some limits."""
+    t, run = path.t, path.run
+    excess, same = np.full((len(t), len(limits)), -np.inf), SAME * np.ptp(run.t)
+    for column, limit in zip(excess.T, limits, strict=True):
         beyond = (limit.side or 1) * (run[limit.quantity.expression] - limit.bound)
         beyond[np.isnan(beyond)] = np.inf
-        if limit.terminal:
-            excess[-1, index] = beyond[-1]
-        else:
-            excess[:, index] = _with_summits(run.t, beyond)
-    return Verdict(problem.sense * float(run[problem.objective.expression][-1]), run.t, excess)
+        if limit.instant is not None:  # a run that stops sooner is judged by its end
+            row = max(np.searchsorted(t, limit.instant + same, side="right") - 1, 0)
+            column[row] = beyond[row]
+            continue
+        first, last = limit.window or (run.t[0], np.inf)
+        rows = slice(*np.searchsorted(t, [first - same, last - same]))
+        column[rows] = _with_summits(t[rows], beyond[rows] if limit.side else abs(beyond[rows]))
+    return excess
+
+
+def summits(t: Floats, y: Floats) -> tuple[Indices, Floats, Floats]:
+    """Return each smooth local maximum: its row, and its parabola's time and rise at the top."""
+    steps = np.diff(t)
+    with np.errstate(all="ignore"):
+        slopes = np.diff(y) / steps
+    before, after, rise, fall = steps[:-1], steps[1:], slopes[:-1], -slopes[1:]
+    # Very uneven steps mark the jumps, where a maximum is a corner and has been sampled.
+    top = (rise > 0) & (fall > 0) & (before < 4 * after) & (after < 4 * before)
+    top &= np.isfinite(rise + fall) & (np.minimum(before, after) > 10 * _JUST_BEFORE * steps.sum())
+    before, after, rise, fall = (array[top] for array in (before, after, rise, fall))
+    offset = (rise * after - fall * before) / (2 * (rise + fall))
+    rows = np.flatnonzero(top) + 1
+    return rows, t[rows] + offset, offset**2 * (rise + fall) / (before + after)
 
 
 def _with_summits(t: Floats, y: Floats) -> Floats:
-    """Raise each smooth local maximum to the top of the parabola through its neighbours."""
-    if len(t) < 5 or not np.isfinite(y).all():
-        return y
-    before, after = np.diff(t)[:-1], np.diff(t)[1:]
-    rise, fall = (y[1:-1] - y[:-2]) / before, (y[1:-1] - y[2:]) / after
-    # Very uneven steps mark the knots, where a maximum is a corner and has been sampled.
-    top = (rise > 0) & (fall > 0) & (before < 4 * after) & (after < 4 * before)
-    before, after, rise, fall = (array[top] for array in (before, after, rise, fall))
+    rows, _, rises = summits(t, y)
     raised = y.copy()
-    raised[1:-1][top] += (rise * after - fall * before) ** 2 / (
-        4 * (rise + fall) * (before + after)
-    )
+    raised[rows] += rises
     return raised
 
 
-def trace_of(problem: Problem, run: Run, edges: Floats) -> Trace:
-    """Read the plant's unknowns from a run."""
-    x, z, held = (
-        np.reshape([run[name] for name in names], (-1, len(run.t))).T for names in problem.unknowns
-    )
-    return Trace(run.t, x, z, held, edges)
-
-
 def worst_excess(problem: Problem, verdicts: list[Verdict]) -> Floats:
-    """Return how far each limit is broken at its worst; negative if it is never reached."""
-    worst = np.full(len(problem.limits), -np.inf)
+    """Return how far each hard limit is broken at its worst; negative if it is never reached."""
+    peaks = np.array([verdict.excess.max(axis=0) for verdict in verdicts])
     equal = np.array([limit.side == 0 for limit in problem.limits], dtype=bool)
-    for verdict in verdicts:
-        peak = verdict.excess.max(axis=0)
-        worst = np.maximum(worst, np.where(equal, np.abs(peak), peak))
-    return worst
+    worst = np.where(equal & (peaks > -np.inf), np.abs(peaks), peaks).max(axis=0)
+    return np.where([limit.penalty is None for limit in problem.limits], worst, -np.inf)
 
 
 def violation(problem: Problem, excess: Floats) -> float:

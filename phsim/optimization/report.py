@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from phsim.compiler.model import Model
+from phsim.compiler.tape import keys_in
 from phsim.core.files import FilePath
-from phsim.optimization.findings import Arc
-from phsim.optimization.problem import Limit
+from phsim.core.schedule import Doses, Profile
+from phsim.optimization.active_set import Arc
+from phsim.optimization.nlp import Floats
+from phsim.optimization.problem import Constraint
 from phsim.plotting.figures import Figure
 from phsim.plotting.series import Curve, Panel, plot_panels
 from phsim.simulation.presentation import state_names
@@ -26,6 +31,7 @@ _ARC_WORDS = {
     "upper": "at its upper bound",
     "off": "off",
     "ramp": "at its ramp limit",
+    "level": "at its minimum, or at a level",
     "singular": "between its bounds (singular)",
 }
 
@@ -51,18 +57,52 @@ def describe(best: Optimum) -> str:
         f"{word} for '{problem.model.name}': {_headline(best)}",
         f"  final time {_with_unit(best.final_time, problem.model.time_unit)}, "
         f"violation {best.violation:.2g}",
-        *(f"  {d.name} = {_with_unit(best.parameters[d.name], d.unit)}" for d in problem.decisions),
+        *(
+            f"  {name} = {_with_unit(value, _unit(best, name))}"
+            for name, value in best.parameters.items()
+        ),
     ]
-    for name, schedule in best.controls.items():
-        count, arcs = len(schedule.times), best.arcs[name]
-        lines.append(f"{heading(name, schedule.unit)}, {count} set-point{'s' * (count > 1)}:")
-        lines += [_arc_line(arc) for arc in arcs[:_MOST_ARCS]]
-        lines += [f"  and {len(arcs) - _MOST_ARCS} more arcs"] * (len(arcs) > _MOST_ARCS)
+    if best.penalty:
+        lines.insert(2, f"  soft limits cost {_with_unit(best.penalty, problem.objective.unit)}")
+    for name, planned in best.controls.items():
+        count, label = len(planned.times), heading(name, _unit(best, name))
+        if isinstance(planned, Doses):
+            lines.append(f"{label}, {count} dose{'s' * (count != 1)}:")
+            rows = [
+                f"  {t:8.5g}: {v:.5g}" for t, v in zip(planned.times, planned.volumes, strict=True)
+            ]
+        else:
+            lines.append(f"{label}, {count} set-point{'s' * (count > 1)}:")
+            rows = list(map(_arc_line, best.arcs[name]))
+        lines += rows[:_MOST_ARCS]
+        lines += [f"  and {len(rows) - _MOST_ARCS} more"] * (len(rows) > _MOST_ARCS)
+    if triggers := _triggers(best):
+        lines.append("Triggers:")
+        for name, times in list(triggers.items())[:_MOST_ARCS]:
+            shown = ", ".join(f"{time:.5g}" for time in times[:6]) + ", ..." * (len(times) > 6)
+            lines.append(f"  {name} at t = {shown}")
+    if best._holds and not best.shadow_prices:
+        lines.append("Active limits: " + "; ".join(item.label for item in best._holds))
     if best.shadow_prices:
         width = max(map(len, best.shadow_prices))
         lines.append("Active limits, with the change in the objective per unit rise of each:")
         lines += [f"  {label:{width}}  {price:+.4g}" for label, price in best.shadow_prices.items()]
     return "\n".join(lines)
+
+
+def _unit(best: Optimum, name: str) -> str | None:
+    problem = best._problem
+    return next(own.unit for own in (*problem.doses, *problem.variables) if own.name == name)
+
+
+def _triggers(best: Optimum) -> dict[str, list[float]]:
+    """Return when each event fires that waits for a condition."""
+    waiting = {event.name for event in best._problem.source.flat.events if event.when is not None}
+    found: dict[str, list[float]] = {}
+    for time, name in best.run.events:
+        if name in waiting:
+            found.setdefault(name, []).append(time)
+    return found
 
 
 def _arc_line(arc: Arc) -> str:
@@ -86,11 +126,12 @@ def _percent(gain: float) -> str:
 
 def draw(best: Optimum, quantities: Sequence[Any]) -> Figure:
     """Draw the controls, then the quantities, with each active limit on its own quantity."""
-    problem, model = best._problem, best._problem.model
+    problem, model = best._problem, best._problem.source
     panels = []
     for control in problem.controls:
         schedule = best.controls[control.name]
-        times = np.append(schedule.times, best.final_time)
+        assert isinstance(schedule, Profile)
+        times = np.append(schedule.times[schedule.times < best.final_time], best.final_time)
         curve = Curve(
             times, schedule(times), kind="steps" if schedule.kind == "step" else "line", colour=1
         )
@@ -100,8 +141,20 @@ def draw(best: Optimum, quantities: Sequence[Any]) -> Figure:
             "lower" in kinds and control.lower != 0
         )
         panels.append(Panel(heading(control.name, control.unit), [curve], limits))
+    for dose in problem.doses:
+        doses = best.controls[dose.name]
+        assert isinstance(doses, Doses)
+        curve = Curve(doses.times, doses.volumes, kind="stems", colour=1)
+        panels.append(Panel(heading(dose.name, dose.unit), [curve]))
+    if not panels and not quantities:
+        for label, flow in list(_feeds(model).items())[:3]:
+            curve = dataclasses.replace(_curve(best, flow), colour=1)
+            panels.append(Panel(heading(label, model.unit(flow)), [curve]))
 
     active = [problem.limits[hold.limit] for hold in best._holds if hold.limit is not None]
+    active += [
+        limit for limit in (*problem.soft, *problem.limits) if limit.penalty and limit not in active
+    ]
     shown = {model.label(quantity): quantity for quantity in quantities}
     if not quantities:
         room = max(_MOST_PANELS - len(panels) - len(active), 2)
@@ -114,14 +167,27 @@ def draw(best: Optimum, quantities: Sequence[Any]) -> Figure:
         lines = limit_lines(active, label)
         panels.append(Panel(heading(label, model.unit(quantity)), [_curve(best, quantity)], lines))
     title = f"{model.name}: {_headline(best)}"
-    return plot_panels(panels, heading("time", model.time_unit), title)
+    return plot_panels(panels, heading("time", model.time_unit), title, marks=_triggers(best))
 
 
-def limit_lines(limits: Sequence[Limit], label: str) -> list[tuple[float, str]]:
+def _feeds(model: Model) -> dict[str, Any]:
+    """Return the flows into a model that it sets by itself, by their labels."""
+    notes = [n.data for n in model.annotations if n.kind == "stream" and n.data["source"] is None]
+    varying = {
+        v.symbol.name() for v in model.flat.variables if v.kind not in ("parameter", "input")
+    }
+    flows = [data["flow"] for data in notes if varying.intersection(keys_in(model[data["flow"]]))]
+    return {model.label(flow): flow for flow in flows}
+
+
+def limit_lines(limits: Sequence[Constraint], label: str) -> list[tuple[float, str]]:
     """Return the level and the legend of each of these limits that is on one quantity."""
     words = ("equal to", "at most", "at least")
     return [
-        (limit.bound, f"{words[limit.side]} {limit.bound:g}" + " at the end" * limit.terminal)
+        (
+            limit.bound,
+            f"{words[limit.side]} {limit.bound:g}{limit.when}" + " (soft)" * bool(limit.penalty),
+        )
         for limit in limits
         if limit.quantity.label == label
     ]
@@ -129,12 +195,18 @@ def limit_lines(limits: Sequence[Limit], label: str) -> list[tuple[float, str]]:
 
 def _main_states(best: Optimum) -> list[str]:
     """Return the states, less the running totals that nothing depends on, such as a feed's."""
-    problem = best._problem
-    idle = set(problem.model.states) - set(problem.unknowns[0])
-    totals = {
-        name for name in problem.model.states if name.endswith(".total") or ".totals." in name
+    problem, model = best._problem, best._problem.source
+    dynamics = model.dynamics
+    watched = [problem.objective, *(limit.quantity for limit in problem.limits)]
+    used = {
+        *keys_in(dynamics.ode),
+        *keys_in(dynamics.reduce([model[q.expression] for q in watched])),
     }
-    names = state_names(problem.model.dynamics)
+    idle = {
+        name for name, key in zip(model.states, dynamics.x_keys, strict=True) if key not in used
+    }
+    totals = {name for name in model.states if name.endswith(".total") or ".totals." in name}
+    names = state_names(dynamics)
     return sorted((name for name in names if name not in totals), key=idle.__contains__) or names
 
 
@@ -155,13 +227,18 @@ def write_plan(best: Optimum, path: FilePath) -> None:
         )
     )
     headings = [heading("time", problem.model.time_unit)]
-    headings += [
-        heading(lever.name, lever.unit) for lever in (*problem.controls, *problem.decisions)
-    ]
-    columns: list[Any] = [times, *(schedule(times) for schedule in schedules.values())]
+    headings += [heading(name, _unit(best, name)) for name in (*schedules, *best.parameters)]
+    columns: list[Any] = [times, *(_at(planned, times) for planned in schedules.values())]
     columns += [np.full(len(times), value) for value in best.parameters.values()]
-    ramped = [name for name, schedule in schedules.items() if schedule.kind == "linear"]
+    ramped = [name for name, own in schedules.items() if getattr(own, "kind", None) == "linear"]
     for name in [None] if ramped and len(ramped) == len(schedules) else ramped:
         headings.append(kind_heading(name))
         columns.append(ramp_words(len(times)))
     write_csv(path, headings, columns)
+
+
+def _at(planned: Profile | Doses, times: Floats) -> Floats:
+    """Return a control's value at each time; that of doses is the volume given just then."""
+    if isinstance(planned, Profile):
+        return np.asarray(planned(times))
+    return np.bincount(times.searchsorted(planned.times), planned.volumes, len(times))

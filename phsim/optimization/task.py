@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -14,9 +14,11 @@ from phsim.core.errors import ModelError, PhsimWarning
 from phsim.core.symbols import Bounds, number
 from phsim.optimization.clock import Clock, status_line
 from phsim.optimization.control import Control
+from phsim.optimization.driver.outcome import find_plan
+from phsim.optimization.driver.strategy import Options
+from phsim.optimization.limit import Limit
 from phsim.optimization.optimum import Optimum
-from phsim.optimization.reading import read_problem
-from phsim.optimization.strategy import Options, find_plan
+from phsim.optimization.statement.reading import read_problem
 
 MOST_STARTS = 1000
 
@@ -28,8 +30,8 @@ def optimize(
     minimize: Any = None,
     controls: Mapping[Any, Bounds | Control] | None = None,
     final_time: float | tuple[float, float] | None = None,
-    path: Mapping[Any, Bounds] | None = None,
-    terminal: Mapping[Any, Bounds] | None = None,
+    path: Mapping[Any, Bounds | Limit | Sequence[Limit]] | None = None,
+    terminal: Mapping[Any, Bounds | Limit | Sequence[Limit]] | None = None,
     parameters: Mapping[Any, Bounds] | None = None,
     scenarios: Mapping[Any, ArrayLike] | None = None,
     aggregate: Literal["mean", "worst"] = "mean",

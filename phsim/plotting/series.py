@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +20,7 @@ class Curve:
     x: ArrayLike
     y: ArrayLike
     label: str | None = None
-    kind: Literal["line", "dashed", "steps", "points"] = "line"
+    kind: Literal["line", "dashed", "steps", "points", "stems"] = "line"
     band: tuple[ArrayLike, ArrayLike] | None = None
     colour: int | None = None
 
@@ -34,8 +34,17 @@ class Panel:
     limits: Sequence[tuple[float, str]] = ()
 
 
-def plot_panels(panels: Sequence[Panel], x_label: str, title: str | None = None) -> Figure:
-    """Draw the panels in a grid; ``figure.axes`` holds them in order."""
+def plot_panels(
+    panels: Sequence[Panel],
+    x_label: str,
+    title: str | None = None,
+    *,
+    marks: Mapping[str, Sequence[float]] | None = None,
+) -> Figure:
+    """Draw the panels in a grid; ``figure.axes`` holds them in order.
+
+    `marks` are named places on the horizontal axis, drawn as lines through every panel.
+    """
     columns = 1 if len(panels) <= 3 else 2 if len(panels) <= 10 else 3
     rows = max(1, math.ceil(len(panels) / columns))
     figure = new_figure(2.2 + 4.2 * columns, 1.0 + 1.9 * max(rows, 1.5), title)
@@ -45,6 +54,11 @@ def plot_panels(panels: Sequence[Panel], x_label: str, title: str | None = None)
         lowest = index >= len(panels) - columns
         style(axes, x_label if lowest else None, panel.label)
         axes.tick_params(labelbottom=lowest)
+        for count, (name, places) in enumerate((marks or {}).items()):
+            look: dict[str, Any] = {"color": COLOURS[(2 + count) % len(COLOURS)], "linestyle": ":"}
+            for order, place in enumerate(places):
+                named = index == order == 0
+                axes.axvline(place, linewidth=1.2, label=plain(name) if named else None, **look)
         draw_panel(axes, panel)
     figure.align_ylabels()
     return figure
@@ -58,10 +72,12 @@ def draw_panel(axes: Axes, panel: Panel) -> None:
         if curve.band is not None:
             lower, upper = (np.asarray(edge, dtype=float) for edge in curve.band)
             axes.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+        if curve.kind == "stems":
+            axes.vlines(x, 0.0, np.asarray(curve.y, dtype=float), color=colour, linewidth=1.6)
         axes.plot(
             x,
             np.asarray(curve.y, dtype=float),
-            {"points": "o", "dashed": "--"}.get(curve.kind, "-"),
+            {"points": "o", "stems": "o", "dashed": "--"}.get(curve.kind, "-"),
             color=colour,
             drawstyle="steps-post" if curve.kind == "steps" else "default",
             linewidth=1.6,

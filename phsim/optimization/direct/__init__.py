@@ -1,0 +1,1 @@
+"""Direct collocation on a smoothed model, solved by IPOPT."""

@@ -1,0 +1,186 @@
+"""Measures where a solution is coarse, and cuts its elements and intervals there."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from phsim.core.quiet import Quiet
+from phsim.optimization.collocation import costates
+from phsim.optimization.direct.estimate import Estimate
+from phsim.optimization.direct.mesh import build_mesh
+from phsim.optimization.direct.problem import DirectProblem
+from phsim.optimization.direct.transcription import Track, Transcription
+from phsim.optimization.nlp import Floats, Solution
+from phsim.optimization.plan import Course, Plan, split
+from phsim.optimization.problem import GAP
+
+MOST_INTERVALS = 240
+_MOST_ELEMENTS = 1500
+_MOST_PARTS = 4
+_WEIGHT = 50
+_SHORTEST = 1e-4
+"""No interval below this share of the horizon is halved."""
+
+
+def element_errors(transcription: Transcription, solution: Solution) -> list[Floats]:
+    """Integrate each element from its own start, and return its error in each scenario.
+
+    An error is the largest in any scaled state or, if more, a multiple of the effect on the scaled
+    cost, which the multipliers tell. That effect counts more because the solver seeks it out.
+    """
+    return [_errors(transcription, track, solution) for track in transcription.tracks]
+
+
+def _errors(transcription: Transcription, track: Track, solution: Solution) -> Floats:
+    scales, flow = transcription.settings.scales, transcription.problem.blocks.flow
+    x, z = solution.values[track.x], solution.values[track.z]
+    place = solution.values[track.inputs[:, : -x[0, 1:].size - z[0].size]]
+    parameters = np.hstack([place, track.data, np.tile(scales.x, (len(x), 1))])
+    inputs = {"x0": x[:, 0] / scales.x, "z0": z[:, 0].copy(), "p": parameters}
+    exact = np.full(x[:, 1:].shape, np.nan)
+    buffer: Any
+    buffer, evaluate = flow.buffer()
+    with Quiet():
+        for element, result in enumerate(exact):
+            for name, rows in inputs.items():
+                if rows.size:
+                    buffer.set_arg(flow.index_in(name), memoryview(rows[element]))
+            buffer.set_res(flow.index_out("xf"), memoryview(result.ravel()))
+            with contextlib.suppress(RuntimeError):
+                evaluate()
+    wrong = x[:, 1:] - exact * scales.x
+    # Inner points are less accurate by design, and their errors are not passed on.
+    errors = (np.abs(wrong) / scales.x * [[0.03], [0.03], [1.0]]).max(axis=(1, 2))
+    if solution.converged:
+        effect = (costates(solution.row_prices[track.defects]) * wrong[:, -1]).sum(axis=1)
+        errors = np.maximum(errors, _WEIGHT * np.abs(effect) / scales.cost)
+    return np.asarray(np.nan_to_num(errors, nan=1.0))
+
+
+def finer_elements(estimate: Estimate, errors: list[Floats], tolerance: float) -> Estimate:
+    """Cut the elements whose error is above the tolerance."""
+    traces = []
+    for trace, error in zip(estimate.traces, errors, strict=True):
+        parts = np.clip(np.ceil((error / tolerance) ** 0.25), 1, _MOST_PARTS).astype(np.intp)
+        parts[np.diff(trace.edges) < GAP * np.ptp(trace.edges) / 10] = 1
+        parts[np.argsort(-error)[max(_MOST_ELEMENTS - len(parts), 0) // 3 :]] = 1
+        traces.append(trace._replace(edges=split(trace.edges, parts)))
+    return estimate._replace(traces=tuple(traces))
+
+
+def cut_at_peaks(edges: Floats, t: Floats, excess: Floats, tolerance: float) -> Floats:
+    """Add an edge at each peak of the excess above the tolerance, unless one is there already."""
+    inner = excess[1:-1]
+    peaks = 1 + np.flatnonzero((inner > tolerance) & (inner >= excess[:-2]) & (inner > excess[2:]))
+    element = np.searchsorted(edges[1:-1], t[peaks])
+    share = (t[peaks] - edges[element]) / np.diff(edges)[element]
+    _, first = np.unique(element, return_index=True)
+    wanted = first[(share[first] > 1e-3) & (share[first] < 0.98)]
+    return np.union1d(edges, t[peaks[wanted]]) if len(edges) < _MOST_ELEMENTS else edges
+
+
+def _on_knots(problem: DirectProblem, plan: Plan, knots: Floats) -> Plan:
+    courses = tuple(
+        course.on(knots) if control.refines else course
+        for control, course in zip(problem.controls, plan.courses, strict=True)
+    )
+    return plan._replace(courses=courses)
+
+
+def sharper_switches(problem: DirectProblem, plan: Plan) -> Plan | None:
+    """Replace each step that only stands in for a misplaced switch by the switch itself.
+
+    Such a step lies between two arcs and belongs to neither. The switch goes where it keeps the
+    amount fed.
+    """
+    mesh = build_mesh(problem, plan)
+    knots, changed = mesh.knots.copy(), False
+    kept, touched = np.ones(len(knots), dtype=bool), np.zeros(len(knots) + 1, dtype=bool)
+    touched[list(mesh.anchors)] = True
+    courses = list(_on_knots(problem, plan, mesh.knots).courses)
+    for index, control in enumerate(problem.controls):
+        if not control.refines or control.shape != "step" or control.rates:
+            continue
+        values, edges = courses[index].values, mesh.knots.copy()
+        steps, span = np.diff(values, prepend=values[0], append=values[-1]), np.ptp(values)
+        wanted = np.ones(len(values), dtype=bool)
+        for k in range(1, len(values) - 1):
+            jump, outer, inner = (
+                values[k + 1] - values[k - 1],
+                steps[[k - 1, k + 2]],
+                steps[k : k + 2],
+            )
+            odd = (np.abs(inner - outer) > 2 * np.abs(outer) + 1e-3 * span).all()
+            odd &= min(values[k] - control.lower, control.upper - values[k]) > 1e-3 * span
+            if (
+                touched[k : k + 2].any()
+                or not odd
+                or abs(jump) <= 0.05 * span + 3 * max(abs(outer))
+            ):
+                continue
+            switch = edges[k] + inner[1] / jump * (edges[k + 1] - edges[k])
+            if edges[k - 1 : k + 1].mean() < switch < edges[k + 1 : k + 3].mean():
+                edges[k + 1] = knots[k + 1] = switch
+                wanted[k] = kept[k] = False
+                touched[k - 1 : k + 3] = changed = True
+        courses[index] = Course(edges[np.append(wanted, True)], values[wanted], "step")
+    if not changed:
+        return None
+    return _on_knots(problem, plan._replace(courses=tuple(courses)), knots[kept])
+
+
+def finer_controls(problem: DirectProblem, plan: Plan, threshold: float) -> Plan:
+    """Halve the intervals beside a step above this share of a control's range in use."""
+    knots = build_mesh(problem, plan).knots
+    coarse = np.zeros(len(knots) - 1)
+    for control, course in zip(problem.controls, plan.courses, strict=True):
+        if control.refines:
+            values = course.on(knots).values
+            steps = np.abs(np.diff(values)) / (np.ptp(values) or 1.0)
+            if control.shape == "step":
+                steps = np.maximum(np.append(steps, 0.0), np.append(0.0, steps))
+            steps[knots[1:] <= (-np.inf if control.start is None else control.start)] = -1.0
+            coarse = np.maximum(coarse, steps + 1)
+    wanted = (coarse >= 1 + threshold) & (np.diff(knots) > _SHORTEST * np.ptp(knots))
+    room = max(MOST_INTERVALS - len(coarse), 0)
+    wanted[np.argsort(-coarse * wanted)[room:]] = False
+    return _on_knots(problem, plan, split(knots, wanted + 1))
+
+
+def crossed(problem: DirectProblem, plan: Plan) -> Plan | None:
+    """Swap the anchors that a solve pressed together, so that the next can move them on."""
+    mesh = build_mesh(problem, plan)
+    anchors = list(mesh.anchors.values())
+    gap = GAP * np.ptp(mesh.knots)
+    courses, decisions, changed = list(plan.courses), plan.decisions, False
+    index = 1
+    while index < len(anchors) - 2:
+        early, late = anchors[index : index + 2]
+        index += 1
+        if late.time - early.time > 10 * gap or (early.control == late.control is not None):
+            continue
+        mover, target = (
+            (early, late.time + 20 * gap) if early.moves else (late, early.time - 20 * gap)
+        )
+        if not (mover.moves and anchors[index - 2].time < target < anchors[index + 1].time):
+            continue
+        if mover.control is not None:
+            edges = courses[mover.control].edges.copy()
+            edges[np.argmin(np.abs(edges - mover.time))] = target
+            courses[mover.control] = courses[mover.control]._replace(edges=edges)
+        else:
+            scenario, item = mover.breaks[0]
+            assert item.timing is not None
+            slope = np.zeros(len(decisions))
+            slopes = item.timing.jacobian(decisions, problem.scenarios[scenario].sample)
+            slope[item.timing.jacobian_at[1]] = slopes.full().ravel()
+            decisions = decisions + (target - mover.time) * slope / max(
+                float(slope @ slope), 1e-300
+            )
+            lower, upper = np.transpose([(d.lower, d.upper) for d in problem.decisions])
+            decisions = np.clip(decisions, lower, upper)
+        changed, index = True, index + 1
+    return Plan(tuple(courses), decisions, plan.final_time) if changed else None

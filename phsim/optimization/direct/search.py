@@ -1,0 +1,324 @@
+"""The recipe that leads from a guess to a checked optimum. One recipe serves every problem.
+
+1. Sketch: solve roughly on even intervals, with the controls held smooth and kinks well rounded.
+   Then let the intervals stretch, a few times over, which places the switching times.
+2. Refine: halve intervals and cut inaccurate elements until the simulated cost settles. Then
+   narrow the kinks.
+3. Polish: freeze the times, and step back from the limits by as much as the simulation overshoots.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from phsim.optimization.direct.attempt import TETHER, Attempt
+from phsim.optimization.direct.estimate import Estimate
+from phsim.optimization.direct.problem import DirectProblem
+from phsim.optimization.direct.refinement import crossed, finer_controls, sharper_switches
+from phsim.optimization.direct.scaling import Scaler
+from phsim.optimization.direct.settings import Settings
+from phsim.optimization.direct.solving import solve_finely, solve_quickly, solve_roughly
+from phsim.optimization.direct.state_bounds import StateBounds
+from phsim.optimization.evaluation import FEASIBLE, Evaluator
+from phsim.optimization.nlp import Floats
+from phsim.optimization.plan import Plan
+
+COARSE = 1e-3
+"""From this tolerance up, one start is enough, and only intervals beside a step are halved."""
+_ROUNDING = 1e-2
+# Newton's method overshoots a kink that has narrowed by much more than half.
+_NARROW_ROUNDINGS = _ROUNDING * 0.55 ** np.arange(11)
+_ROUGH_ROUNDING = 3e-2
+_PENALTY = 30.0
+_STRETCHES = 4
+_HALVINGS = 3
+_LARGE = 2e-3
+"""Intervals are halved more often than that only while it gains this share."""
+_ROUNDS = 12
+_POLISHES = 7
+# Effort is iterations times variables. Past this much, only larger gains are worth a finer mesh,
+# and past half as much again none are.
+_PATIENCE = 8e5
+
+
+class Search:
+    """Improves estimates of one problem, and remembers the best plan that has been checked.
+
+    Attributes
+    ----------
+    best
+        The checked attempt that keeps the limits best and, of those, costs least.
+    elastic
+        Whether the violation of the limits is minimised, in place of the cost.
+    settled
+        False if the last refinement ran out of rounds while it was still gaining.
+    """
+
+    def __init__(
+        self, problem: DirectProblem, evaluator: Evaluator, estimates: Sequence[Estimate]
+    ) -> None:
+        self.problem, self.evaluator, self.clock = problem, evaluator, evaluator.clock
+        self.tolerance = tolerance = evaluator.tolerance
+        self.estimates = list(estimates)
+        self.scaler = Scaler(problem, estimates, evaluator.sizes)
+        self.set_bounds(room=self.scaler.kinked)
+        self.best: Attempt | None = None
+        self.elastic, self.settled = False, True
+        self._accuracy = min(max(tolerance, 1e-7), 1e-3)
+
+    def set_bounds(self, *, room: bool) -> None:
+        """Keep the states that cannot be negative at zero or, with `room`, a little below it."""
+        self.bounds = StateBounds(self.problem, self.estimates, room=room)
+
+    @property
+    def ranges(self) -> Floats:
+        """The bounds that the states are kept within."""
+        return self.bounds.ranges
+
+    @property
+    def _wanted(self) -> float:
+        return self.tolerance * (10 if self.clock.effort > _PATIENCE else 1)
+
+    def _violation(self, attempt: Attempt) -> float:
+        return self.evaluator.violation(attempt.evaluation) if attempt.evaluation else math.inf
+
+    def _settings(
+        self, estimate: Estimate, rounding: float, firmness: float, penalty: float = 0.0
+    ) -> Settings:
+        """Return settings whose penalties, relative to the cost, go with `firmness`."""
+        scales = self.scaler.scales(estimate)
+        return Settings(
+            scales,
+            self.ranges,
+            rounding,
+            smoothness=firmness,
+            evenness=max(firmness, 1e-5),
+            haste=0.0 if self.elastic else min(30 * firmness, 1e-2),
+            tether=TETHER * scales.kinks.any(),
+            keep_jumps=True,
+            stretch=True,
+            penalty=1.0 if self.elastic else penalty,
+            elastic=self.elastic,
+        )
+
+    def outline(self, start: Estimate, variant: int = 0, penalty: float = _PENALTY) -> Attempt:
+        """Solve on the start's own intervals, from afar; variants go by different routes.
+
+        Limits are soft unless `penalty` is zero, as a solver is slow to learn that it cannot keep
+        hard ones.
+        """
+        self.clock.check("finding the shape of the plan")
+        settings = self._settings(start, _ROUGH_ROUNDING, 1e-3, penalty)._replace(
+            tether=0.0, keep_jumps=False, stretch=False
+        )
+        return solve_roughly(self.problem, start, settings, self.evaluator, variant)
+
+    def sketch(self, outline: Attempt, variant: int = 0) -> Attempt:
+        """Let the intervals of an outline stretch, which places the switching times."""
+        problem, clock, penalty = self.problem, self.clock, outline.settings.penalty
+        best = attempt = outline
+        tether = 0.0
+        for count in range(_STRETCHES):
+            self._remember(attempt)
+            if not attempt.sound or (count > 1 and not best.promising):
+                break
+            self._report(attempt, "placing the switching times")
+            self.bounds.review(attempt)
+            estimate = attempt.next_start(1e-3)
+            moved = None if tether else crossed(problem, estimate.plan)
+            plan = moved or self._sharpened(attempt)
+            estimate = estimate._replace(plan=plan or estimate.plan)
+            settings = self._settings(estimate, _ROUNDING, 1e-4, penalty)
+            settings = settings._replace(tether=max(settings.tether, tether))
+            after = solve_quickly(problem, estimate, settings, self.evaluator, variant)
+            settled = after.solution.converged and after.gain_over(attempt) < max(
+                self.tolerance, 1e-3
+            )
+            hopeless = after.hopeless and attempt.hopeless
+            attempt = after
+            best = after if after.sound and after.beats(best, 1e-4) else best
+            if best.promising and not (after.sound and after.beats(best, 1e-2)):
+                # The solver went astray: go back, and take shorter steps.
+                attempt, tether, settled = best, max(10 * tether, TETHER), False
+            if settled or hopeless or clock.is_late:
+                break
+        self._remember(best)
+        return best
+
+    def refine(self, attempt: Attempt) -> Attempt:
+        """Refine a sketch until the simulated cost stops improving, and return the best attempt."""
+        problem, best, self.settled = self.problem, None, True
+        gain, tidied = math.inf, self.tolerance >= COARSE
+        cross = sharpen = halve = True
+        for stage in range(1, _ROUNDS):
+            wanted = self._wanted
+            if self.clock.is_late or (best and self.clock.effort > 1.5 * _PATIENCE):
+                break
+            moved = crossed(problem, attempt.estimate.plan) if cross else None
+            # While gains are large, an odd step is more likely a fast transient than a switch.
+            calm = best is None or gain < _LARGE
+            sharpened = self._sharpened(attempt) if sharpen and calm else None
+            if gain < wanted:
+                if tidied or not (moved or sharpened):
+                    break
+                tidied = True
+            self._report(attempt, "refining")
+            self.bounds.review(attempt)
+            estimate = attempt.next_start(self._accuracy)
+            plan = moved or sharpened or estimate.plan
+            halved = halve and not moved and gain >= (wanted if stage <= _HALVINGS else _LARGE)
+            if halved:
+                everywhere = best is None and self.tolerance < COARSE
+                plan = finer_controls(problem, plan, 0.0 if everywhere else 0.01)
+            estimate = estimate._replace(plan=plan)
+            settings = self._settings(estimate, _ROUNDING, 3e-6)
+            after = solve_finely(problem, estimate, settings, self.evaluator, retry="unless better")
+            if not after.usable:
+                break
+            lost = after.finished and attempt.usable and after.falls_behind(attempt, wanted)
+            if lost and (moved or sharpened or halved):
+                # Go back, and give up the boldest change. Even more steps can cost: under a ramp
+                # limit, each then has less time to its credit.
+                if moved:
+                    cross = False
+                elif sharpened:
+                    sharpen = False
+                else:
+                    halve = False
+                continue
+            self._remember(after)
+            rescaled = self.scaler.trust_small_cost(attempt.cost, after.estimate)
+            gain, attempt = math.inf if rescaled else after.gain_over(attempt), after
+            best = after if best is None or after.beats(best, self.tolerance / 10) else best
+            if self.elastic and self._violation(after) < 1e-4:
+                break
+        else:
+            self.settled = gain < _LARGE
+        return self._narrow_kinks(best or attempt)
+
+    def _sharpened(self, attempt: Attempt) -> Plan | None:
+        if attempt.settings.scales.kinks.any():
+            return None  # an odd step may be what takes the plan across a kink
+        return sharper_switches(self.problem, attempt.estimate.plan)
+
+    def _narrow_kinks(self, attempt: Attempt) -> Attempt:
+        """Round the kinks ever less, on frozen times: among narrow kinks, free ones wander."""
+        for count, rounding in enumerate(_NARROW_ROUNDINGS):
+            if not attempt.settings.scales.kinks.any() or self.elastic or self.clock.is_late:
+                break
+            self._report(attempt, "sharpening kinks")
+            settings = attempt.settings._replace(rounding=rounding, stretch=False, tether=TETHER)
+            if count:  # the same program, so that its multipliers can be used
+                after = solve_finely(
+                    self.problem,
+                    attempt.estimate,
+                    settings,
+                    self.evaluator,
+                    1e-6,
+                    previous=attempt,
+                    retry="never",
+                )
+            else:
+                start = attempt.next_start(self._accuracy)
+                after = solve_finely(self.problem, start, settings, self.evaluator, retry="never")
+            if not (after.finished and after.beats(attempt, 10 * self.tolerance)):
+                break
+            self._remember(after)
+            gain, attempt = after.gain_over(attempt), after
+            if count and (gain < self._wanted or self.clock.effort > 2 * _PATIENCE):
+                break
+        return attempt
+
+    def polish(self, attempt: Attempt) -> None:
+        """Make the program agree with the simulation, and the simulation keep the limits."""
+        accuracy, safety = self._accuracy, FEASIBLE / 100
+        for count in range(_POLISHES):
+            scales = attempt.settings.scales
+            mismatch = abs(attempt.cost - attempt.estimate.cost) / scales.cost
+            margins = None if attempt.evaluation is None else self._overshoot(attempt)
+            if margins is not None:
+                mismatch += float(np.abs(attempt.limit_prices * margins).sum()) / scales.cost
+            accurate = mismatch < self._wanted or self.clock.is_late
+            if scales.kinks.any() and (count or self._violation(attempt) < 10 * self._wanted):
+                accurate = True  # what is left comes from the rounding, which no mesh cures
+            feasible = self._violation(attempt) <= FEASIBLE
+            if feasible and attempt.finished and (accurate or count >= 3):
+                break
+            self._report(attempt, "checking")
+            estimate = attempt.estimate
+            if not accurate and (count < 3 or margins is None):
+                largest = max(error.max() for error in attempt.errors)
+                accuracy = max(min(accuracy, largest / 10), 1e-8)
+                estimate = attempt.next_start(accuracy)
+                margins = None if count == 0 else margins
+            if margins is not None:
+                sides = np.array([limit.side for limit in self.problem.limits])
+                margins += safety * scales.limits * ((attempt.excess > 0) & (sides != 0))
+                safety *= 4
+                if count > 1:  # the plan still shifts under its margins, so give them a lead
+                    margins += (
+                        (sides != 0) * np.minimum(attempt.excess.clip(0), 1e-4 * scales.limits) / 2
+                    )
+            tether = min(attempt.settings.tether, TETHER)
+            if count and attempt.finished and (accurate or count >= 3):
+                tether = min(10.0 ** (count - 1), 100.0)  # move only as far as the margins demand
+            settings = attempt.settings._replace(
+                stretch=False,
+                tether=tether,
+                penalty=0.0,
+                margins=None if margins is None else (attempt.knots, margins),
+            )
+            after = solve_finely(
+                self.problem, estimate, settings, self.evaluator, 1e-7, previous=attempt
+            )
+            if not after.usable:
+                break
+            self._remember(attempt := after)
+
+    def resume(self, start: Estimate, *, feasible: bool, stretch: bool = False) -> Attempt:
+        """Solve and polish from a plan that is near an optimum, by default on its times."""
+        scales = self.scaler.scales(start)
+        settings = Settings(scales, self.ranges, 1e-3, smoothness=3e-6, keep_jumps=True)
+        settings = self._settings(start, 1e-3, 3e-6) if stretch else settings
+        # A small barrier stays near a plan that still holds; a larger one can mend it.
+        attempt = solve_finely(
+            self.problem, start, settings, self.evaluator, 1e-6 if feasible else 1e-3
+        )
+        if attempt.usable:
+            self._remember(attempt)
+            self.polish(attempt)
+        return self.best or attempt
+
+    def _overshoot(self, attempt: Attempt) -> Floats:
+        """Return by how much the simulation exceeds the program's view of each limit."""
+        assert attempt.evaluation is not None
+        peaks = np.array([verdict.peaks(attempt.knots) for verdict in attempt.evaluation.verdicts])
+        predicted = attempt.predicted_peaks
+        # Soft limits need no margin, and the program sees those on controls exactly.
+        simulated = [not (limit.penalty or limit.controls) for limit in self.problem.limits]
+        known = np.isfinite(peaks) & np.isfinite(predicted) & np.array(simulated, dtype=bool)
+        over = np.subtract(peaks, predicted, out=np.zeros(peaks.shape), where=known)
+        equal = np.array([limit.side == 0 for limit in self.problem.limits], dtype=bool)
+        return np.asarray(np.where(equal, over, over.clip(0)))
+
+    def _remember(self, attempt: Attempt) -> None:
+        if self.elastic or not (attempt.sound and math.isfinite(attempt.cost)):
+            return
+        if self.best is None or self._rank(attempt) < self._rank(self.best):
+            self.best = attempt
+
+    def _rank(self, attempt: Attempt) -> tuple[float, float]:
+        # Of plans that are as good as each other, the later has the finer mesh.
+        doubts = 0.1 * (attempt is self.best) + 10 * (not attempt.finished)
+        handicap = doubts * self.tolerance * attempt.settings.scales.cost
+        return max(self._violation(attempt), FEASIBLE), attempt.cost + handicap
+
+    def _report(self, attempt: Attempt, activity: str) -> None:
+        if self.elastic:
+            self.clock.check("looking for a plan that keeps the limits")
+        else:
+            objective = self.problem.sense * attempt.cost
+            self.clock.check(f"{activity}: {objective:.7g} on {len(attempt.knots) - 1} intervals")

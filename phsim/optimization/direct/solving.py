@@ -1,0 +1,81 @@
+"""The ways to solve a problem once, each with its fallbacks."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+
+from phsim.optimization.direct.attempt import FINE_TOLERANCE, TETHER, Attempt
+from phsim.optimization.direct.estimate import Estimate
+from phsim.optimization.direct.problem import DirectProblem
+from phsim.optimization.direct.refinement import finer_elements
+from phsim.optimization.direct.settings import Settings
+from phsim.optimization.evaluation import Evaluator
+from phsim.optimization.nlp import warm_start
+
+ROUGH: dict[str, Any] = {"tol": 1e-3, "max_iter": 60, "mu_init": 1e-2}
+FINE: dict[str, Any] = {"tol": FINE_TOLERANCE, "max_iter": 150, "acceptable_iter": 8}
+_ROUTES: list[dict[str, Any]] = [{"mu_strategy": "adaptive"}, {}]
+# Slower, but it copes with programs that are badly conditioned in spite of their scales.
+_CAREFUL: dict[str, Any] = {"mumps_scaling": 77}
+
+
+def solve_roughly(
+    problem: DirectProblem, start: Estimate, settings: Settings, evaluator: Evaluator, variant: int
+) -> Attempt:
+    """Solve from a distant guess. The result serves even if it has not converged."""
+    attempt = Attempt(problem, start, settings, ROUGH | _ROUTES[variant % 2], evaluator)
+    if attempt.promising or attempt.solution.converged:
+        return attempt
+    evaluator.clock.check("retrying on a finer mesh")
+    options = ROUGH | _CAREFUL | _ROUTES[1 - variant % 2] | {"max_iter": 150}
+    return Attempt(problem, _refined(start, attempt), settings, options, evaluator)
+
+
+def solve_quickly(
+    problem: DirectProblem, start: Estimate, settings: Settings, evaluator: Evaluator, variant: int
+) -> Attempt:
+    """Solve roughly from a near guess."""
+    options = ROUGH | warm_start(1e-3) | _ROUTES[variant % 2]
+    return Attempt(problem, start, settings, options, evaluator)
+
+
+def solve_finely(
+    problem: DirectProblem,
+    start: Estimate,
+    settings: Settings,
+    evaluator: Evaluator,
+    barrier: float = 1e-5,
+    *,
+    previous: Attempt | None = None,
+    retry: Literal["unless converged", "unless better", "never"] = "unless converged",
+) -> Attempt:
+    """Solve from a near guess; retry with the times frozen and the plan tethered ever tighter."""
+    attempts = [Attempt(problem, start, settings, FINE | warm_start(barrier), evaluator, previous)]
+    for tether, options in ((TETHER, warm_start(1e-5)), (1.0, _CAREFUL | warm_start(1e-3))):
+        last = attempts[-1]
+        if last.solution.converged or retry == "never" or (len(attempts) > 1 and last.hopeless):
+            break
+        if retry == "unless better" and last.usable and last.merit < start.cost:
+            break
+        evaluator.clock.check("retrying")
+        gained = last.promising and last.merit < start.cost + 1e-2 * settings.scales.cost
+        if gained:
+            start = last.next_start(1e-3)
+        elif not last.usable and len(attempts) > 1:
+            start = _refined(start, last)
+        settings = settings._replace(stretch=False, tether=max(tether, settings.tether))
+        attempts.append(Attempt(problem, start, settings, FINE | options, evaluator, previous))
+    return max(attempts, key=lambda a: (a.solution.converged, a.usable, -a.solution.infeasibility))
+
+
+def _refined(start: Estimate, failed: Attempt) -> Estimate:
+    """Return the start of a failed solve, with the elements cut in which that went astray."""
+    transcription = failed.transcription
+    traces = tuple(
+        trace._replace(edges=track.elements.edges(transcription.mesh.knots))
+        for trace, track in zip(start.traces, transcription.tracks, strict=True)
+    )
+    errors = [np.minimum(error, 1.0) for error in failed.errors]
+    return finer_elements(start._replace(traces=traces), errors, 2e-2)

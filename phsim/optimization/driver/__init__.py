@@ -1,0 +1,1 @@
+"""The global search: which method runs, from where, and when to stop."""

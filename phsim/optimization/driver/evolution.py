@@ -1,0 +1,152 @@
+"""The global search on the exact model: local searches from a sample, then from an evolving one.
+
+Differential evolution needs no derivatives, so cliffs and plateaus do not mislead it, but it is slow
+to finish. So it only proposes starts, and a local search finishes each.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from phsim.optimization.driver.optima import LocalOptima
+from phsim.optimization.driver.sampling import Box, spread_points, varied
+from phsim.optimization.evaluation import Evaluation, Evaluator
+from phsim.optimization.nlp import Floats
+from phsim.optimization.shooting.local import Descent, across_edges, descend
+
+_STARTS = 4
+_GENERATIONS = 5
+_CALM = 3
+"""The search ends after this many rounds of generations that led to no better optimum."""
+_ROUNDS = 16
+_HOPS = 4
+# Work is stretches simulated. This much takes a minute or two, and bounds the search of a model
+# with many events.
+_MOST_WORK = 1.5e5
+
+
+class Evolution:
+    """One global search.
+
+    Attributes
+    ----------
+    best
+        The best local optimum, or None.
+    exhausted
+        Whether the search had to end while it was still finding better plans.
+    """
+
+    def __init__(self, evaluator: Evaluator, box: Box, random: np.random.Generator) -> None:
+        self._evaluator, self._box, self._random = evaluator, box, random
+        self._tolerance = max(evaluator.tolerance, 1e-4)
+        self.optima = LocalOptima(5 * self._tolerance if box.complete else 1e-2)
+        self.best: Descent | None = None
+        self.exhausted = False
+        self._merits: dict[bytes, float] = {}
+        self._started: set[bytes] = set()
+        self._budget = evaluator.clock.work + _MOST_WORK
+
+    def run(self, guesses: list[Evaluation], seeds: list[Evaluation], *, evolve: bool) -> None:
+        """Search from the guesses, and from the best of the seeds and a sample.
+
+        Unless `evolve` is set, that is all if those starts agree.
+        """
+        evaluator, size = self._evaluator, self._box.size
+        evaluator.clock.begin("sampling", f"sampling plans in {size} dimensions")
+        points = spread_points(min(16 * size, 160), size, self._random)
+        sample = []
+        for point in points:
+            sample.append(evaluator(self._box.plan(point)))
+            self._merits[sample[-1].plan.key()] = evaluator.merit(sample[-1])
+            if self.spent:
+                break
+        for start in [*guesses, *varied(evaluator, [*seeds, *sample])[:_STARTS]]:
+            if self.best is None or not self.spent:
+                self.descend(start)
+        self.exhausted = self.spent and (len(self.optima) > 1 or self.optima.hits[:1] < [2])
+        if self.best and not self.spent and (evolve or len(self.optima) > 1 or not self.feasible):
+            self._hop()
+            ranking = np.argsort([evaluator.merit(item) for item in sample], kind="stable")
+            self._evolve(points[ranking[: int(np.clip(6 * size, 12, 48))]])
+
+    @property
+    def spent(self) -> bool:
+        """Whether the search has used up its work or its time."""
+        clock = self._evaluator.clock
+        return clock.is_late or clock.work > self._budget
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the best optimum all but keeps its limits."""
+        return self.best is not None and self._evaluator.violation(self.best.evaluation) < 1e-3
+
+    def descend(self, start: Evaluation) -> bool:
+        """Search locally from a plan, and tell whether that found a better optimum."""
+        evaluator = self._evaluator
+        if start.error is not None or start.plan.key() in self._started:
+            return False
+        self._started.add(start.plan.key())
+        evaluator.clock.starts += 1
+        evaluator.clock.begin("shooting", f"local search {evaluator.clock.starts}{self._status}")
+        start = evaluator(start.plan) if start.fine else start
+        if start.error is not None:
+            return False
+        found = descend(evaluator, start, tolerance=self._tolerance, rounds=1)
+        merit = evaluator.merit(found.evaluation)
+        if self.best is None or merit < evaluator.merit(self.best.evaluation):
+            self.best = found
+        return self.optima.add(merit)
+
+    @property
+    def _status(self) -> str:
+        best = self.best.evaluation if self.best and self.feasible else None
+        return "" if best is None else f", best so far {best.problem.sense * best.cost:.7g}"
+
+    def _hop(self) -> bool:
+        """Search from just beyond the cliffs next to the best optimum, for as long as that gains."""
+        improved, origin = False, None
+        while self.best is not None and self.best is not origin and not self.spent:
+            origin = self.best
+            if not any(self.descend(self._evaluator(plan)) for plan in across_edges(origin, _HOPS)):
+                break
+            improved = True
+        return improved
+
+    def _merit(self, point: Floats) -> float:
+        plan = self._box.plan(point)
+        if plan.key() not in self._merits:
+            self._merits[plan.key()] = self._evaluator.merit(self._evaluator(plan))
+        return min(self._merits[plan.key()], 1e30)
+
+    def _evolve(self, population: Floats) -> None:
+        from scipy.optimize import differential_evolution
+
+        evaluator, box, calm = self._evaluator, self._box, 0
+        for _ in range(_ROUNDS):
+            evaluator.clock.begin("differential evolution", f"evolving{self._status}")
+            found = differential_evolution(
+                self._merit,
+                [(0.0, 1.0)] * box.size,
+                strategy="randtobest1bin",
+                maxiter=_GENERATIONS,
+                tol=0.0,
+                mutation=(0.4, 1.0),
+                recombination=0.9,
+                seed=self._random,
+                callback=lambda intermediate_result: self.spent,
+                polish=False,
+                init=population,
+            )
+            population, merits = found.population, found.population_energies
+            plans = (box.plan(population[k]) for k in np.argsort(merits, kind="stable"))
+            fresh = next((plan for plan in plans if plan.key() not in self._started), None)
+            improved = fresh is not None and self.descend(evaluator(fresh))
+            calm = 0 if improved else calm + 1
+            if improved:
+                self._hop()
+            collapsed = np.ptp(merits) < self._tolerance
+            if collapsed or calm >= _CALM * (1 if self.optima.hits[0] > 1 else 2):
+                return
+            if self.spent:
+                break
+        self.exhausted = calm < 2

@@ -1,0 +1,157 @@
+"""Plans for switched controls: round the relaxed optimum, then move switches and change levels."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from phsim.optimization.driver.evolution import Evolution
+from phsim.optimization.driver.rounding import rounded
+from phsim.optimization.evaluation import Evaluation, Evaluator
+from phsim.optimization.plan import Course, Plan, conformed, is_on, plan_of
+from phsim.optimization.problem import DecisionVariable, Problem
+from phsim.optimization.shooting.local import Descent
+from phsim.optimization.shooting.subproblem import Groups
+
+_GRIDS = (8, 16, 32, 64)
+_CANDIDATES = 3
+_PASSES = 12
+_PAIRS = 12
+_DESCENTS = 6
+_MOST_MOVES = 150
+_ENOUGH = 10
+"""Within this many tolerances of the relaxed optimum, more switches are not worth their wear."""
+
+
+class _Move(NamedTuple):
+    """New values for a control's steps between two times, or for a scalar decision."""
+
+    place: int
+    value: float
+    span: tuple[float, float] | None = None
+
+
+def search_switched(evaluator: Evaluator, search: Evolution, relaxed: Evaluation) -> bool:
+    """Add to a search the plans near a relaxed optimum; tell whether one is all but as good."""
+    problem = evaluator.problem
+
+    def near_bound() -> bool:
+        best = search.best.evaluation if search.best else None
+        if best is None or evaluator.violation(best) > 1e-4:
+            return False
+        return abs(evaluator.gain(best, relaxed)) < _ENOUGH * evaluator.tolerance
+
+    gridded = any(control.switched and control.times is None for control in problem.controls)
+    dwells = any(
+        control.dwell or control.pieces for control in problem.controls if control.switched
+    )
+    for cells in _GRIDS if gridded else _GRIDS[:1]:
+        evaluator.clock.begin("rounding", "rounding the relaxed plan")
+        starts = list(map(evaluator, rounded(problem, relaxed.plan, cells, 2 * _CANDIDATES)))
+        for start in sorted(starts, key=evaluator.merit)[
+            : _CANDIDATES if dwells or not gridded else 1
+        ]:
+            if not (near_bound() or (search.best and search.spent)):
+                search.descend(start)
+    for _ in range(_PASSES):
+        if (
+            search.best is None
+            or near_bound()
+            or search.spent
+            or not change_levels(evaluator, search)
+        ):
+            break
+    return near_bound()
+
+
+def change_levels(evaluator: Evaluator, search: Evolution) -> bool:
+    """Try the best plan with one or two set-points at another level; tell whether that gained."""
+    origin = search.best
+    assert origin is not None
+    evaluator.clock.begin("rounding", "changing levels")
+    problem, plan = evaluator.problem, origin.evaluation.plan
+    moves = list(_moves(problem, plan))
+    moves = moves[:: 1 + len(moves) // _MOST_MOVES]
+    singles = [evaluator(_moved(problem, plan, [move])) for move in moves]
+    pairs = _promising_pairs(origin, moves, singles)
+    tried = [*singles, *(evaluator(_moved(problem, plan, pair)) for pair in pairs)]
+    before = evaluator.merit(origin.evaluation)
+    # The switching times and the other values may yet mend a limit that a change breaks.
+    rankings = [
+        sorted(tried, key=evaluator.merit),
+        sorted(
+            tried,
+            key=lambda e: (
+                evaluator.merit(e) - 0.9 * evaluator.penalty * min(evaluator.overstep(e), 1e30)
+            ),
+        ),
+    ]
+    for start in list(dict.fromkeys(itertools.chain(*zip(*rankings, strict=True))))[:_DESCENTS]:
+        search.descend(start)
+        assert search.best is not None
+        if evaluator.merit(search.best.evaluation) < before - evaluator.tolerance:
+            return True
+    return False
+
+
+def _promising_pairs(
+    origin: Descent, moves: list[_Move], singles: list[Evaluation]
+) -> list[list[_Move]]:
+    """Return the pairs of moves that would be best if their effects added up."""
+    program = origin.program
+    weights = np.where(np.isnan(program.prices), program.evaluator.penalty, program.prices)
+    groups, at = Groups(program.groups, weights, program.floors), origin.result.iterate
+    changes = [
+        np.nan_to_num(program.iterate(at.variables, e).rows - at.rows, neginf=0.0) for e in singles
+    ]
+    merits = {
+        (i, j): groups.merit(at.rows + changes[i] + changes[j])
+        for i, j in itertools.combinations(range(len(moves)), 2)
+        if (moves[i].place, moves[i].span) != (moves[j].place, moves[j].span)
+    }
+    return [[moves[i], moves[j]] for i, j in sorted(merits, key=merits.__getitem__)[:_PAIRS]]
+
+
+def _other_levels(variable: DecisionVariable, value: float) -> list[float]:
+    """Return the nearest values in the allowed ranges below and above that of a value."""
+    below = [high for _, high in variable.allowed if high < value]
+    above = [low for low, _ in variable.allowed if low > value]
+    return below[-1:] + above[:1]
+
+
+def _moves(problem: Problem, plan: Plan) -> Iterator[_Move]:
+    for place, (decision, value) in enumerate(zip(problem.decisions, plan.decisions, strict=True)):
+        yield from (_Move(place, level) for level in _other_levels(decision, value))
+    for place, (control, course) in enumerate(zip(problem.controls, plan.courses, strict=True)):
+        edges, values = course.edges.tolist(), course.values.tolist()
+        for k in np.flatnonzero(is_on(control, course.edges) & control.switched).tolist():
+            beside = values[max(k - 1, 0) : k + 2] if control.dwell else []
+            levels = sorted({*_other_levels(control, values[k]), *beside} - {values[k]})
+            first, last = edges[k : k + 2]
+            spans = [(first, last)]
+            if control.times is not None and control.dwell:
+                later = [edge for edge in edges if edge >= first + control.dwell * (1 - 1e-9)]
+                spans += [(first, edge) for edge in later[:1] if edge != last]
+            elif control.times is None and control.dwell:  # a new pulse, at an end or in the middle
+                room, pulse = last - first - control.dwell, control.dwell
+                spans += [(first, first + pulse), (last - pulse, last)] * (room >= pulse)
+                spans += [(first + room / 2, last - room / 2)] * (room >= 2 * pulse)
+            yield from (_Move(place, level, span) for level in levels for span in spans)
+
+
+def _moved(problem: Problem, plan: Plan, moves: list[_Move]) -> Plan:
+    courses, decisions = list(plan.courses), plan.decisions.copy()
+    for place, value, span in moves:
+        if span is None:
+            decisions[place] = value
+            continue
+        edges = np.union1d(courses[place].edges, span)
+        values = np.where((edges >= span[0]) & (edges < span[1]), value, courses[place].at(edges))[
+            :-1
+        ]
+        changes = np.diff(values, prepend=np.nan) != 0
+        courses[place] = Course(edges[np.append(changes, True)], values[changes], "step")
+    return conformed(problem, plan_of(problem, courses, decisions, plan.final_time))

@@ -1,0 +1,61 @@
+"""The last stage: checks on the exact model that no small change gains, and takes any that does."""
+
+from __future__ import annotations
+
+from phsim.optimization.evaluation import Evaluation, Evaluator
+from phsim.optimization.shooting.local import MOST_VARIABLES, Descent, descend
+from phsim.optimization.shooting.sqp import SMALL
+
+_SMOOTH_VARIABLES = 12
+"""Collocation has checked every set-point of a smooth plan, so here they move in groups."""
+_ROUNDS = 5
+
+
+def finalists(evaluator: Evaluator) -> list[Evaluation]:
+    """Return the best plan so far and, accurately simulated, any that looks better."""
+    best, rough = evaluator.best, evaluator.best_rough
+    if rough is None:
+        return [best] if best else []
+    if best is not None and evaluator.keeps_limits(best):
+        if evaluator.merit(rough) > evaluator.merit(best) - evaluator.tolerance / 10:
+            return [best]
+    evaluator.best_rough = None
+    found = evaluator.record(evaluator.simulate(rough.plan, fine=True))
+    if found.error is not None:
+        return [best] if best else []
+    return [found] + [best] * (best is not None and best is evaluator.best)
+
+
+def confirm(evaluator: Evaluator, *, smooth: bool) -> Descent | None:
+    """Improve the best plan until it passes the check; None if no plan can be simulated."""
+    evaluator.clock.begin("optimality check", "checking the plan on the exact model")
+    tolerance, checked = max(evaluator.tolerance, 1e-7), None
+    for start in finalists(evaluator):
+        if checked is not None and evaluator.best is not start:
+            break
+        if smooth:
+            checked = descend(
+                evaluator,
+                start,
+                tolerance=2 * tolerance,
+                radius=SMALL,
+                rounds=1,
+                most=_SMOOTH_VARIABLES,
+            )
+            if checked.settled and evaluator.keeps_limits(checked.evaluation):
+                continue
+            start = checked.evaluation
+        checked = descend(
+            evaluator,
+            start,
+            tolerance=tolerance / 2,
+            radius=SMALL,
+            rounds=_ROUNDS,
+            most=MOST_VARIABLES if _set_points(start) <= MOST_VARIABLES else 2 * _SMOOTH_VARIABLES,
+            poll=not smooth,
+        )
+    return checked
+
+
+def _set_points(evaluation: Evaluation) -> int:
+    return sum(len(course.values) for course in evaluation.plan.courses)

@@ -1,0 +1,31 @@
+"""Improves a plan that was optimal a moment ago, as a predictive controller does at each sample."""
+
+from __future__ import annotations
+
+from phsim.optimization.clock import Clock
+from phsim.optimization.direct.guess import estimate_of
+from phsim.optimization.direct.problem import direct_problem
+from phsim.optimization.direct.search import Search
+from phsim.optimization.evaluation import Evaluation, Evaluator
+from phsim.optimization.plan import Plan
+from phsim.optimization.problem import Problem
+
+
+def improve(
+    problem: Problem, plans: list[Plan], tolerance: float, clock: Clock
+) -> Evaluation | None:
+    """Return the better of the first plan and the optimum next to it; None if there is none.
+
+    The other plans only set the scales, which a start at the optimum alone understates.
+    """
+    evaluator = Evaluator(problem, clock, tolerance)
+    first, *others = (evaluator.simulate(plan, fine=plan is plans[0]) for plan in plans)
+    if first.error is not None:
+        return None
+    known = [first, *(other for other in others if other.error is None)]
+    evaluator.calibrate(known)
+    direct = direct_problem(problem)
+    search = Search(direct, evaluator, [estimate_of(direct, evaluation) for evaluation in known])
+    attempt = search.resume(search.estimates[0], feasible=evaluator.keeps_limits(first))
+    found = attempt.finished and evaluator.keeps_limits(attempt.evaluation)
+    return evaluator.best if found else None

@@ -1,0 +1,98 @@
+"""Good plans to search from: the best of simple shapes, and the ends of independent local searches."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from phsim.core.errors import PhsimWarning
+from phsim.optimization.clock import Clock, OutOfTime
+from phsim.optimization.direct.guess import estimate_of
+from phsim.optimization.direct.problem import direct_problem
+from phsim.optimization.direct.search import Search
+from phsim.optimization.direct.smoothing import Unsuited
+from phsim.optimization.evaluation import Evaluation, Evaluator, Sizes
+from phsim.optimization.plan import Plan, plan_of
+from phsim.optimization.problem import DecisionVariable, Problem
+from phsim.optimization.shooting.local import descend
+from phsim.simulation.parallel import run_all
+
+
+@contextlib.contextmanager
+def hushed() -> Iterator[None]:
+    """Plans that are only tried may overflow or trip advisory checks; the last is run again."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", PhsimWarning)
+        yield
+
+
+def simplified(problem: Problem, *, exponential: bool) -> Problem:
+    """Return the problem in which each control is constant, or grows exponentially."""
+
+    def simple(control: DecisionVariable) -> DecisionVariable:
+        grows = exponential and 0 <= control.lower < control.upper and not control.allowed
+        shape: Any = "exponential" if grows else "step"
+        return control._replace(
+            shape=shape, pieces=1, times=None, ramp=None, slopes=None, dwell=None
+        )
+
+    return problem.with_controls([simple(control) for control in problem.controls])
+
+
+def best_constant(evaluator: Evaluator, constants: list[Evaluation]) -> list[Evaluation]:
+    """Return the best plan with constant controls, searched for from the best of these."""
+    problem = evaluator.problem
+    if not (problem.controls and constants):
+        return []
+    evaluator.clock.begin("shooting", "finding the best constant plan")
+    simple = evaluator.for_problem(simplified(problem, exponential=False))
+    start = simple(_reshaped(simple.problem, min(constants, key=evaluator.merit).plan))
+    if start.error is not None:
+        return []
+    tolerance = max(evaluator.tolerance, 1e-4)
+    found = descend(simple, start, tolerance=tolerance, rounds=1, iterations=12).evaluation
+    return [evaluator(_reshaped(problem, found.plan))]
+
+
+def _reshaped(problem: Problem, plan: Plan) -> Plan:
+    """Return a plan with constant controls in the shape of another problem's."""
+    levels = [float(course.values[-1]) for course in plan.courses]
+    return plan_of(problem, levels, plan.decisions, plan.final_time)
+
+
+def from_many_starts(evaluator: Evaluator, plans: list[Plan], executor: Any) -> list[Evaluation]:
+    """Return where a rough local search ends from each plan; they may run side by side."""
+    clock = evaluator.clock
+    clock.begin("multistart", f"searching from {len(plans)} starts")
+    shared = evaluator.problem, evaluator.sizes, clock.silent()
+    ends = []
+    for item in run_all(
+        _search_from, shared, list(enumerate(plans)), executor=executor, label="Searching"
+    ):
+        if isinstance(item, tuple):
+            clock.add(item[1])
+            ends.append(evaluator(item[0]))
+    return sorted((end for end in ends if end.error is None), key=evaluator.merit)
+
+
+def _search_from(
+    shared: tuple[Problem, Sizes, Clock], job: tuple[int, Plan]
+) -> tuple[Plan, Clock] | None:
+    (problem, sizes, clock), (variant, plan) = shared, job
+    evaluator = Evaluator(problem, clock.silent(), 1e-3)
+    evaluator.sizes, evaluator.clock.starts = sizes, 1
+    with hushed(), contextlib.suppress(OutOfTime):
+        if (start := evaluator(plan)).error is not None:
+            return None
+        with contextlib.suppress(Unsuited):
+            direct = direct_problem(problem)
+            search = Search(direct, evaluator, [estimate_of(direct, start)])
+            if not (search.scaler.kinked or problem.switched):
+                sketch = search.sketch(search.outline(search.estimates[0], variant), variant)
+                return (sketch.plan, evaluator.clock) if sketch.sound else None
+        return descend(evaluator, start, tolerance=1e-3, rounds=1).evaluation.plan, evaluator.clock
+    return None

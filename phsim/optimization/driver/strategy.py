@@ -1,0 +1,249 @@
+"""Picks and combines the methods by the structure of a problem, and by what they find.
+
+A smooth problem goes to collocation, from several starts. One with kinks, events on states or
+starts that disagree goes to the global search on the exact model, whose coarse plan is then refined.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phsim.optimization.clock import logger
+from phsim.optimization.direct.guess import estimate_of
+from phsim.optimization.direct.problem import direct_problem
+from phsim.optimization.direct.smoothing import Unsuited
+from phsim.optimization.driver.evolution import Evolution
+from phsim.optimization.driver.multistart import Multistart
+from phsim.optimization.driver.on_off import change_levels, search_switched
+from phsim.optimization.driver.optimality import finalists
+from phsim.optimization.driver.rounding import relaxation
+from phsim.optimization.driver.sampling import Box, spread_points, varied
+from phsim.optimization.driver.seeds import best_constant, from_many_starts
+from phsim.optimization.evaluation import Evaluation, Evaluator
+from phsim.optimization.plan import Plan, plan_of
+from phsim.optimization.shooting.local import descend
+from phsim.optimization.shooting.refinement import refine
+from phsim.optimization.shooting.switching import switching_functions
+
+_SAMPLE = 16
+_FEW_SCENARIOS = 5
+_RUGGED = 4
+"""So many local optima of a smooth problem suggest that there are more."""
+_SEED_STEPS = 24
+_STILL_GAINING = 5e-3
+
+
+class Options(NamedTuple):
+    """How hard to search; see ``optimize``."""
+
+    tolerance: float = 1e-4
+    starts: int | None = None
+    seed: int = 0
+    executor: Any = None
+
+
+class Strategy:
+    """Searches one problem. Every plan that is simulated goes to the evaluator, which keeps the best.
+
+    Attributes
+    ----------
+    collocation
+        What collocation found, if it ran.
+    smooth
+        Whether collocation stood for the model exactly.
+    optima
+        The number of distinct local optima that were reached.
+    doubt
+        Why better plans may have been missed, if there is a known reason.
+    """
+
+    def __init__(self, evaluator: Evaluator, options: Options) -> None:
+        self._evaluator, self._problem, self._options = evaluator, evaluator.problem, options
+        self._random = np.random.default_rng(options.seed)
+        self.collocation: Multistart | None = None
+        self.smooth, self.optima = False, 1
+        self.doubt: str | None = None
+
+    def search(self, guesses: list[Evaluation], constants: list[Evaluation]) -> None:
+        """Search from the user's guesses, and from plans with constant controls."""
+        evaluator, problem = self._evaluator, self._problem
+        if len(problem.scenarios) > _FEW_SCENARIOS + 1:
+            self._on_few_scenarios(guesses, constants)
+            return
+        seeds = [*guesses, *constants]
+        seeds += [found for found in best_constant(evaluator, constants) if found.error is None]
+        # A guess that simple plans beat is just one of them.
+        guesses = [best] if (best := min(seeds, key=evaluator.merit)) in guesses else []
+        box = Box(problem, best.plan)
+        if (starts := self._options.starts or 0) > 1:
+            plans = [*(e.plan for e in varied(evaluator, seeds)[:3]), *self._sample(box, starts)]
+            ends = from_many_starts(evaluator, plans[:starts], self._options.executor)
+            guesses, seeds = ends[:1] or guesses, seeds + ends
+        if problem.switched:
+            self._switched(box, guesses, seeds)
+        else:
+            self._continuous(box, guesses, seeds)
+
+    def _sample(self, box: Box, count: int) -> list[Plan]:
+        return list(map(box.plan, spread_points(count, box.size, self._random)))
+
+    def _multistart(self, plans: list[Evaluation]) -> Multistart | None:
+        try:
+            return Multistart(direct_problem(self._problem), self._evaluator, plans)
+        except Unsuited as reason:
+            logger.info("collocation is left out, as %s", reason)
+            return None
+
+    def _continuous(self, box: Box, guesses: list[Evaluation], seeds: list[Evaluation]) -> None:
+        evaluator, single = self._evaluator, self._options.starts == 1
+        if not single:
+            seeds = seeds + list(map(evaluator, self._sample(box, _SAMPLE)))
+        starts = list(dict.fromkeys([*guesses, *varied(evaluator, seeds)])) or seeds[:1]
+        direct = self._multistart(starts)
+        jumps = switching_functions(evaluator).may_jump
+        if direct and not direct.search.scaler.kinked and not (jumps and box.complete):
+            self.collocation = direct
+            direct.solve(starts, *[1] * single)
+            self.optima = max(len(direct.optima), 1)
+            self.smooth = not direct.search.scaler.kinked
+            solved = direct.search.best is not None and direct.search.best.finished
+            if self.smooth and solved and evaluator.keeps_limits(evaluator.best):
+                if self.optima < _RUGGED:
+                    self._doubt_unless(direct.search.settled, "refinement was still gaining")
+                    return
+        before = evaluator.best
+        found = self._globally(box, guesses, seeds, evolve=jumps or self.optima >= _RUGGED)
+        if found is None or (box.complete and evaluator.violation(found) < 1e-3):
+            self.smooth &= found is None or (
+                before is not None and evaluator.merit(before) <= evaluator.merit(found)
+            )
+        elif (
+            self.collocation is None
+            or before is None
+            or evaluator.merit(found) < evaluator.merit(before) + 0.05
+        ):
+            self._refine(found, direct is not None, starts)
+
+    def _globally(
+        self, box: Box, guesses: list[Evaluation], seeds: list[Evaluation], *, evolve: bool
+    ) -> Evaluation | None:
+        search = Evolution(self._evaluator, box, self._random)
+        if self._options.starts == 1:
+            search.descend(min(seeds, key=self._evaluator.merit))
+        else:
+            search.run(guesses, seeds, evolve=evolve)
+        return self._concluded(search)
+
+    def _concluded(self, search: Evolution) -> Evaluation | None:
+        self.optima = max(self.optima, len(search.optima))
+        self._doubt_unless(not search.exhausted, "the global search was still finding better plans")
+        return search.best.evaluation if search.best else None
+
+    def _doubt_unless(self, sure: bool, reason: str) -> None:
+        self.doubt = self.doubt if sure else reason
+
+    def _refine(self, coarse: Evaluation, suited: bool, starts: list[Evaluation]) -> None:
+        """Carry a coarse plan on to as many steps as pay."""
+        evaluator = self._evaluator
+        if not suited:
+            gain = refine(evaluator, coarse)[1]
+            self._doubt_unless(gain < _STILL_GAINING, "refinement was still gaining")
+            return
+        seed = coarse if self.smooth else refine(evaluator, coarse, _SEED_STEPS)[0]
+        if (direct := self._multistart([seed, *starts])) is not None:
+            direct.solve([seed], 1)
+            found, former = direct.search.best, self.collocation and self.collocation.search.best
+            if not former or (found and found.beats(former, 0.0)):
+                self.collocation = direct
+        best = evaluator.best
+        if not (
+            best and evaluator.keeps_limits(best) and evaluator.merit(best) < evaluator.merit(seed)
+        ):
+            self.smooth = False
+            if evaluator.violation(seed) < 0.1:
+                self._refine(seed, False, starts)
+
+    def _switched(self, box: Box, guesses: list[Evaluation], seeds: list[Evaluation]) -> None:
+        evaluator, single = self._evaluator, self._options.starts == 1
+        search = Evolution(evaluator, box, self._random)
+        loose = self._solved_apart(evaluator.for_problem(relaxation(self._problem)), seeds)
+        for guess in guesses:
+            search.descend(guess)
+        if loose is not None and search_switched(evaluator, search, loose):
+            self._concluded(search)
+            return
+        if not single and (
+            box.complete
+            or search.best is None
+            or not search.feasible
+            or switching_functions(evaluator).may_jump
+        ):
+            origin = search.best
+            search.run([], seeds, evolve=True)
+            while search.best is not origin and not search.spent:
+                origin = search.best
+                if not change_levels(evaluator, search):
+                    break
+        self._concluded(search)
+
+    def _solved_apart(self, other: Evaluator, seeds: list[Evaluation]) -> Evaluation | None:
+        """Return the best plan for a simpler problem, searched for from these plans."""
+        other.tolerance = max(other.tolerance, 1e-4)
+        own = [
+            other(plan_for(other, seed.plan)) for seed in varied(self._evaluator, seeds) or seeds
+        ]
+        own = [evaluation for evaluation in own if evaluation.error is None]
+        if not own:
+            return None
+        inner = Strategy(
+            other, self._options._replace(starts=1 if self._options.starts == 1 else None)
+        )
+        constants = [e for e in own if not any(np.ptp(c.values[-2:]) for c in e.plan.courses)]
+        inner.search([e for e in own if e not in constants], constants)
+        self.optima, self.doubt = inner.optima, inner.doubt
+        return next(iter(sorted(finalists(other), key=other.merit)), None)
+
+    def _on_few_scenarios(self, guesses: list[Evaluation], constants: list[Evaluation]) -> None:
+        """Search on the scenarios that stand out, and carry the result over to all of them."""
+        evaluator, problem = self._evaluator, self._problem
+        seeds = varied(evaluator, [*guesses, *constants])
+        chosen = tuple(problem.scenarios[k] for k in _extreme_scenarios(evaluator, seeds[0]))
+        few = self._solved_apart(evaluator.for_problem(problem.changed(scenarios=chosen)), seeds)
+        starts = [*([evaluator(few.plan)] if few else []), seeds[0]]
+        start = next(evaluation for evaluation in starts if evaluation.error is None)
+        evaluator.clock.begin(
+            "shooting" if problem.switched else "collocation", "planning for all scenarios"
+        )
+        direct = None if problem.switched else self._multistart([start, *seeds[:2]])
+        if direct is not None and not direct.search.scaler.kinked:
+            self.collocation, self.smooth = direct, True
+            estimate = estimate_of(direct.search.problem, start, remesh=False)
+            if evaluator.keeps_limits(
+                direct.search.resume(estimate, feasible=False, stretch=True).evaluation
+            ):
+                return
+            direct.solve([start], 1)
+        elif start.error is None:
+            descend(evaluator, start, tolerance=evaluator.tolerance, radius=0.1, rounds=1)
+
+
+def plan_for(evaluator: Evaluator, plan: Plan) -> Plan:
+    """Return a plan in the shape that an evaluator's problem takes."""
+    return plan_of(evaluator.problem, plan.courses, plan.decisions, plan.final_time)
+
+
+def _extreme_scenarios(evaluator: Evaluator, evaluation: Evaluation) -> list[int]:
+    """Return the scenarios that come off worst in the cost and in each limit, then typical ones."""
+    costs = np.array([verdict.cost for verdict in evaluation.verdicts])
+    peaks = np.array([verdict.excess.max(axis=0) for verdict in evaluation.verdicts])
+    ranking = np.argsort(costs, kind="stable")
+    pressing = np.argsort(-evaluation.excess / evaluator.sizes.limits, kind="stable")
+    worst = [
+        int(np.argmax(peaks[:, k]))
+        for k in pressing
+        if np.ptp(peaks[:, k]) > 1e-4 * evaluator.sizes.limits[k]
+    ]
+    typical = ranking[(np.array([0.5, 0.0, 0.25, 0.75]) * (len(costs) - 1)).astype(int)].tolist()
+    return sorted(list(dict.fromkeys([int(ranking[-1]), *worst[:3], *typical]))[:_FEW_SCENARIOS])

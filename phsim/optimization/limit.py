@@ -1,0 +1,46 @@
+"""A limit that applies at one time, for a while, or at a price."""
+
+from __future__ import annotations
+
+from phsim.core.errors import ModelError
+from phsim.core.symbols import Bounds, checked_bounds, number, positive
+
+
+class Limit:
+    """A range for an expression in ``path=`` or ``terminal=``, with when and how firmly it holds.
+
+    Parameters
+    ----------
+    lo, hi
+        The range. None is no bound.
+    at
+        The limit holds at this time only, after the events of that time.
+    during
+        ``(t0, t1)``: it holds from t0 until just before t1. None is the start, or the end.
+    penalty
+        The limit is soft: each unit of excess, integrated over time, costs this much of the
+        objective. With `at`, or in ``terminal=``, each unit of excess at that time does.
+    """
+
+    def __init__(
+        self,
+        lo: float | None,
+        hi: float | None,
+        *,
+        at: float | None = None,
+        during: Bounds | None = None,
+        penalty: float | None = None,
+    ) -> None:
+        self.lo, self.hi = checked_bounds((lo, hi), "a limit")
+        if at is not None and during is not None:
+            raise ModelError("A limit takes at= or during=, not both.")
+        self.at = None if at is None else number(at, "at= of a limit")
+        self.during = None if during is None else checked_bounds(during, "during= of a limit")
+        if self.during and self.during[0] is not None and self.during[0] == self.during[1]:
+            raise ModelError(f"during={during!r} takes no time. For one time, use at=.")
+        self.penalty = None if penalty is None else positive(penalty, "penalty= of a limit")
+
+    def __repr__(self) -> str:
+        options = {"at": self.at, "during": self.during, "penalty": self.penalty}
+        given = "".join(f", {k}={value!r}" for k, value in options.items() if value is not None)
+        return f"Limit({self.lo}, {self.hi}{given})"

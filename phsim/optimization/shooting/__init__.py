@@ -1,0 +1,1 @@
+"""Local optimisation on the exact simulator, with its sensitivities."""

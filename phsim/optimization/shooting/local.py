@@ -1,0 +1,152 @@
+"""Improves a plan on the exact model until no small change gains."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from phsim.optimization.evaluation import Evaluation, Evaluator
+from phsim.optimization.nlp import Floats
+from phsim.optimization.plan import Course, Plan, conformed, is_on
+from phsim.optimization.problem import GAP, DecisionVariable, Problem
+from phsim.optimization.shooting.program import DenseProgram
+from phsim.optimization.shooting.sqp import SMALL, Result, Sqp
+
+MOST_VARIABLES = 72
+_ITERATIONS = 40
+_FEW = 12
+"""With more variables than this, a search without derivatives takes too many simulations."""
+
+
+class Descent(NamedTuple):
+    """The end of a local search. It is ``settled`` if a fresh start from there gained nothing."""
+
+    evaluation: Evaluation
+    settled: bool
+    program: DenseProgram
+    result: Result
+
+
+def descend(
+    evaluator: Evaluator,
+    start: Evaluation,
+    *,
+    tolerance: float,
+    radius: float = 0.25,
+    rounds: int = 3,
+    most: int = MOST_VARIABLES,
+    iterations: int = _ITERATIONS,
+    poll: bool = False,
+) -> Descent:
+    """Search from a plan that could be simulated, afresh for as long as that gains.
+
+    With `poll`, changes that the derivatives do not suggest are tried too.
+    """
+    for _ in range(rounds):
+        program = DenseProgram(evaluator, start, most)
+        result = Sqp(program, tolerance / 4, radius).run(iterations)
+        found = result.iterate.evaluation
+        if not _gains(evaluator, start, found, tolerance) and poll:
+            found = _without_derivatives(program, result, tolerance)
+        tidy = tidied(evaluator.problem, found.plan)
+        if tidy.key() != found.plan.key():
+            neat = evaluator(tidy, fine=found.fine)
+            if evaluator.merit(neat) < evaluator.merit(found) + 10 * tolerance:
+                start, radius = neat, SMALL
+                continue
+        if not _gains(evaluator, start, found, tolerance):
+            better = evaluator.rank(found) <= evaluator.rank(start)
+            return Descent(found if better else start, True, program, result)
+        start, radius = found, max(radius / 3, SMALL)
+    return Descent(start, False, program, result)
+
+
+def _gains(evaluator: Evaluator, old: Evaluation, new: Evaluation, tolerance: float) -> bool:
+    (before, _), (after, _) = evaluator.rank(old), evaluator.rank(new)
+    if max(before, after) > 2 * min(before, after):
+        return after < before or evaluator.gain(old, new) > 10 * tolerance
+    mended = evaluator.merit(old) - evaluator.merit(new) > max(
+        tolerance, 0.1 * evaluator.penalty * before
+    )
+    return evaluator.gain(old, new) > tolerance or (mended and not evaluator.keeps_limits(old))
+
+
+def _without_derivatives(program: DenseProgram, result: Result, tolerance: float) -> Evaluation:
+    """Change each variable on its own and, if the derivatives led nowhere, all by a simplex."""
+    evaluator, own, centre = program.evaluator, program.variables, result.iterate
+    best, at = centre.evaluation, centre.variables
+    lowest = evaluator.merit(best)
+    place = at
+
+    def merit(variables: Floats) -> float:
+        nonlocal best, lowest, place
+        if not own.allows(variables):
+            return np.inf
+        found = evaluator(own.plan(variables), fine=program.fine)
+        if (value := evaluator.merit(found)) < lowest - tolerance / 10:
+            best, lowest, place = found, value, variables.copy()
+        return value
+
+    sizes = (SMALL / 4, SMALL, 2.5 * SMALL) if own.count <= _FEW else (SMALL,)
+    for unit, size, sign in itertools.product(np.eye(own.count), sizes, (1, -1)):
+        trial = np.clip(at + sign * size * unit, own.lower, own.upper)
+        if (trial != at).any():
+            merit(trial)
+    if not result.stationary and result.step is not None and 0 < own.count <= _FEW:
+        from scipy.optimize import Bounds, minimize
+
+        inward = np.where(place + SMALL > own.upper, -SMALL, SMALL)
+        simplex = np.clip(place + np.vstack([0 * place, np.diag(inward)]), own.lower, own.upper)
+        options = {
+            "initial_simplex": simplex,
+            "maxfev": 40 * own.count,
+            "xatol": 2e-4,
+            "fatol": np.inf,
+        }
+        minimize(
+            merit, place, method="Nelder-Mead", bounds=Bounds(own.lower, own.upper), options=options
+        )
+    return best
+
+
+def tidied(problem: Problem, plan: Plan) -> Plan:
+    """Return a plan without the steps of a switched control that have shrunk to nothing."""
+    courses = tuple(map(_without_slivers, problem.controls, plan.courses))
+    return conformed(problem, plan._replace(courses=courses))
+
+
+def _without_slivers(control: DecisionVariable, course: Course) -> Course:
+    if not control.refines or control.shape != "step":
+        return course
+    kept = np.diff(course.edges) > 3 * GAP * np.ptp(course.edges)
+    on = is_on(control, course.edges)
+    if kept.all() or not kept[on].any():
+        return course
+    kept |= ~on
+    ends = course.edges[1:][kept]
+    edges = np.hstack([course.edges[0], ends[:-1], course.edges[-1]])
+    values, on = course.values[kept], on[kept]
+    changes = np.append(True, (np.diff(values) != 0) | np.diff(on)) | (not control.switched)
+    return Course(np.append(edges[:-1][changes], edges[-1]), values[changes], "step")
+
+
+def across_edges(descent: Descent, count: int) -> list[Plan]:
+    """Return plans just beyond the nearest switching functions, where a run takes another course."""
+    own, at, local = (
+        descent.program.variables,
+        descent.result.iterate.variables,
+        descent.result.linearisation,
+    )
+    crossings = []
+    for value, gradient in local.edges.values() if local else ():
+        direction = gradient * (np.where(gradient > 0, own.upper - at, at - own.lower) > 1e-6)
+        if (slope := direction @ gradient) > 1e-4:
+            trial = np.clip(
+                at + (SMALL / 4 - 1.05 * value) * direction / slope, own.lower, own.upper
+            )
+            if value + gradient @ (trial - at) > 0 and own.allows(trial):
+                crossings.append(trial)
+    crossings.sort(key=lambda trial: float(np.linalg.norm(trial - at)))
+    return [own.plan(trial) for trial in crossings[:count]]

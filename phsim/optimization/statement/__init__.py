@@ -1,0 +1,1 @@
+"""Reads the arguments of ``optimize`` into a problem."""
