@@ -20,7 +20,8 @@ ROUGH, FINE = 1e-4, 1e-7
 STRATEGIES = ("rand1bin", "randtobest1bin")
 # More searches follow the first few until enough of them agree.
 FEWEST, MOST, QUORUM = 5, 14, 4
-POPULATION, GENERATIONS = 50, 100
+POPULATIONS = {"overflow": 32, "induction": 32, "bolus": 50, "repeated": 50}
+GENERATIONS = 100
 MARGIN = 1e-6
 PENALTY = 200
 # Flows are searched on a scale that is logarithmic over this many e-folds, and reaches zero.
@@ -115,7 +116,7 @@ def search(land, seed):
         land.ranks,
         [(0, 1)] * land.size,
         strategy=STRATEGIES[seed % 2],
-        init=np.random.default_rng(seed).random((POPULATION, land.size)),
+        init=np.random.default_rng(seed).random((POPULATIONS[land.drawn.family], land.size)),
         maxiter=GENERATIONS,
         recombination=0.9,
         mutation=(0.4, 0.9),
