@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from phsim.estimation import Experiment, fit
     from phsim.loading import load
     from phsim.optimization import Control, optimize
+    from phsim.optimization.pareto import pareto
     from phsim.simulation.ensemble import ensemble
     from phsim.simulation.simulate import simulate
     from phsim.tables import read_table
@@ -69,6 +70,7 @@ _LAZY = {
     "linearize": "analysis",
     "load": "loading",
     "optimize": "optimization",
+    "pareto": "optimization.pareto",
     "port_hamiltonian": "analysis",
     "read_table": "tables",
     "simulate": "simulation.simulate",
@@ -113,6 +115,7 @@ __all__ = [
     "minimum",
     "models",
     "optimize",
+    "pareto",
     "port_hamiltonian",
     "read_table",
     "sbml",
