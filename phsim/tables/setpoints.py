@@ -54,7 +54,7 @@ def for_pump(
     if interval is not None:
         times, kind = _even_times(times, interval, stops=end is not None), "step"
         if time_resolution is not None:
-            times = np.unique(_multiples(np.round(times / time_resolution), time_resolution))
+            times = np.unique(multiples(np.round(times / time_resolution), time_resolution))
         values = np.append(np.diff(delivered(plan, times)) / np.diff(times), plan.values[-1])
         values = np.array([float(f"{value:.12g}") for value in values])
     elif time_resolution is not None:
@@ -66,7 +66,7 @@ def for_pump(
     values = _within(times, values, span, (resolution or 0.0) * _SNAP)
     if resolution is not None:
         targets = delivered(plan, times) if kind == "step" else None
-        values = _rounded_values(times, values, resolution, span, targets)
+        values = rounded_values(times, values, resolution, span, targets)
     _check_volume(plan, Profile(times, values, kind))
     if interval is not None:
         changes = np.append(True, np.diff(values) != 0)
@@ -101,17 +101,17 @@ def _even_times(times: Array, interval: float, *, stops: bool) -> Array:
     count = (times[-1] - times[0]) / interval
     if count > MAX_ROWS:
         raise ModelError(f"interval= {interval:g} would make more than {MAX_ROWS:,} rows.")
-    even = times[0] + _multiples(np.arange(math.ceil(count - 1e-9) + 1.0), interval)
+    even = times[0] + multiples(np.arange(math.ceil(count - 1e-9) + 1.0), interval)
     return np.append(even[:-1], times[-1]) if stops else even
 
 
-def _multiples(counts: Array, size: float) -> Array:
+def multiples(counts: Array, size: float | Array) -> Array:
     """Return ``counts * size`` without round-off in the last digits, and without -0."""
-    return np.array([float(f"{count * size:.15g}") + 0.0 for count in counts])
+    return np.array([float(f"{value:.15g}") + 0.0 for value in counts * size])
 
 
 def _rounded_times(times: Array, resolution: float) -> Array:
-    rounded = _multiples(np.round(times / resolution), resolution)
+    rounded = multiples(np.round(times / resolution), resolution)
     merged = np.flatnonzero(np.diff(rounded) == 0)
     if merged.size:
         first, second = times[merged[0]], times[merged[0] + 1]
@@ -135,24 +135,35 @@ def _within(times: Array, values: Array, span: tuple[float, float], slack: float
     return np.where(off, 0.0, inside)
 
 
-def _rounded_values(
-    times: Array, values: Array, resolution: float, span: tuple[float, float], targets: Array | None
+def rounded_values(
+    times: Array,
+    values: Array,
+    resolution: float | Array,
+    span: tuple[float, float],
+    targets: Array | None,
+    kept: NDArray[np.bool_] | None = None,
 ) -> Array:
-    """Round to multiples; with `targets`, up or down so that the running total follows them."""
-    exact = values / resolution
-    least, most = np.ceil(span[0] / resolution - 1e-9), np.floor(span[1] / resolution + 1e-9)
-    if least > most:
-        raise ModelError(f"No multiple of resolution= {resolution:g} is within the pump's limits.")
-    counts = np.clip(np.round(exact), least, most)
+    """Round to multiples; with `targets`, up or down so that the running total follows them.
+
+    The rows that are `kept`, by default the zeros, stay as they are.
+    """
+    kept = values == 0 if kept is None else kept
+    sizes = np.broadcast_to(resolution, values.shape)
+    exact = values / sizes
+    least, most = np.ceil(span[0] / sizes - 1e-9), np.floor(span[1] / sizes + 1e-9)
+    if (least > most).any():
+        raise ModelError(f"No multiple of resolution= {sizes.max():g} is within the pump's limits.")
+    counts = np.where(kept, exact, np.clip(np.round(exact), least, most))
     if targets is not None:
         down = np.clip(np.floor(exact + _SNAP), least, most)
         up = np.clip(np.ceil(exact - _SNAP), least, most)
         total = 0.0
-        for row, length in enumerate(np.diff(times) * resolution):
-            wanted = round((targets[row + 1] - total) / length)
-            counts[row] = min(max(wanted, down[row]), up[row]) if exact[row] else 0.0
-            total += counts[row] * length
-    return _multiples(np.where(exact == 0, 0.0, counts), resolution)
+        for row, length in enumerate(np.diff(times)):
+            if not kept[row]:
+                wanted = round((targets[row + 1] - total) / (length * sizes[row]))
+                counts[row] = min(max(wanted, down[row]), up[row])
+            total += counts[row] * sizes[row] * length
+    return np.where(kept, values + 0.0, multiples(counts, sizes))
 
 
 def _check_volume(plan: Profile, table: Profile) -> None:
