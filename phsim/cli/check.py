@@ -20,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Compile the model, check that it has a consistent start, and describe it."""
     source, model = common.open_model(args)
-    bind(model, source.values | common.read_settings(args.set))
+    bind(model, source.values | common.read_settings(args.set, model))
     if args.plot:
         save(model.bond_graph(), args.plot)
     report = model.report()

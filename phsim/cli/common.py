@@ -6,6 +6,7 @@ import argparse
 import contextlib
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,6 +18,7 @@ from phsim.compiler.model import Model
 from phsim.core.errors import DataError, ModelError
 from phsim.loading import Source, open_source
 from phsim.plotting.figures import image_format, save
+from phsim.simulation.values import Values, find_settable, merged
 
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
 
@@ -31,7 +33,7 @@ def add_model(parser: argparse.ArgumentParser, *, settable: bool = True) -> None
             default=[],
             metavar="NAME=VALUE",
             help="set a parameter, input or start value; an input also takes an expression or a "
-            "set-point table such as feed.csv (repeatable)",
+            "set-point table such as feed.csv, and a dose a table of volumes (repeatable)",
         )
 
 
@@ -46,20 +48,43 @@ def add_outputs(parser: argparse.ArgumentParser, *, out: str | None, plot: str |
 
 def open_model(args: argparse.Namespace) -> tuple[Source, Model]:
     """Load and compile the model, after checking that the results could be written."""
-    for path in filter(None, (getattr(args, "out", None), getattr(args, "plot", None))):
-        if not Path(path).expanduser().parent.is_dir():
-            raise DataError(f"Cannot write '{path}': its folder does not exist.")
-        if Path(path).is_dir():
-            raise DataError(f"Cannot write '{path}': it is a folder.")
-        if Path(path).resolve() == Path(args.model).resolve():
-            raise DataError(f"Writing '{path}' would overwrite the model.")
-    if Path(getattr(args, "out", None) or "").suffix.lower() in (".xlsx", ".xls"):
-        raise DataError(f"Cannot write '{args.out}' as a workbook: end its name in .csv.")
+    taken = {Path(args.model).expanduser().resolve(): "the model"}
+    taken |= {Path(p).expanduser().resolve(): "the fit" for p in getattr(args, "fit", None) or ()}
+    for option in ("out", "pump", "plot"):
+        if path := getattr(args, option, None):
+            _check_target(path, option, taken)
     if getattr(args, "plot", None):
         image_format(args.plot)
     with contextlib.redirect_stdout(sys.stderr):  # what a model file prints is not a result
         source = open_source(args.model)
     return source, source.system.compile()
+
+
+def _check_target(path: str, option: str, taken: dict[Path, str]) -> None:
+    target = Path(path).expanduser()
+    if not target.parent.is_dir():
+        raise DataError(f"Cannot write '{path}': its folder does not exist.")
+    if target.is_dir():
+        raise DataError(f"Cannot write '{path}': it is a folder.")
+    if target.exists() and not target.is_file():  # a pipe or a device
+        return
+    if (target := target.resolve()) in taken:
+        raise DataError(f"Writing '{path}' would overwrite {taken[target]}.")
+    if not os.access(target.parent, os.W_OK):
+        raise DataError(f"Cannot write '{path}': its folder is read-only.")
+    if option != "plot" and target.suffix.lower() in (".xlsx", ".xls"):
+        raise DataError(f"Cannot write '{path}' as a workbook: end its name in .csv.")
+    taken[target] = f"the file of --{option}"
+
+
+def own_names(model: Model, given: Any) -> Values:
+    """Return a dict under the model's own spelling of each name, so that one can be replaced."""
+    named = merged(given, None)
+    for name in [name for name in named if not (isinstance(name, str) and name in named.inherited)]:
+        own = find_settable(model.dynamics, name).name
+        named[own] = named.pop(name)
+        named.inherited -= {own}
+    return named
 
 
 def split_pair(text: str, option: str, form: str) -> tuple[str, str]:
@@ -70,7 +95,7 @@ def split_pair(text: str, option: str, form: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def read_settings(pairs: Iterable[str]) -> dict[str, Any]:
+def read_settings(pairs: Iterable[str], model: Model) -> dict[str, Any]:
     """Return the ``values`` that the ``--set`` options give."""
     values: dict[str, Any] = {}
     for pair in pairs:
@@ -78,15 +103,21 @@ def read_settings(pairs: Iterable[str]) -> dict[str, Any]:
         try:
             values[name] = float(text)
         except ValueError:
-            values[name] = _schedule(text, name) if text.lower().endswith(_TABLE_ENDINGS) else text
+            is_table = text.lower().endswith(_TABLE_ENDINGS)
+            values[name] = _from_table(text, name, model) if is_table else text
     return values
 
 
-def _schedule(path: str, name: str) -> Any:
+def _from_table(path: str, name: str, model: Model) -> Any:
     from phsim.tables.reading import read_table
     from phsim.tables.schedule import Schedule
 
-    several = name in read_table(path).columns
+    table, variable = read_table(path), find_settable(model.dynamics, name)
+    if variable.kind == "impulse":
+        others = [column for column in table.columns if column != table.time_column]
+        named = [column for column in (name, variable.owner, variable.name) if column in others]
+        return table.doses((named or (others if len(others) == 1 else [name]))[0])
+    several = name in table.columns
     return Schedule.from_csv(path, column=name) if several else Schedule.from_csv(path)
 
 

@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> None:
     if Path(args.out).suffix.lower() not in (".xml", ".sbml"):
         raise DataError(f"Cannot write '{args.out}': an SBML file ends in .xml or .sbml.")
     source, model = common.open_model(args)
-    ids = sbml.write(model, args.out, values=source.values | common.read_settings(args.set))
+    ids = sbml.write(model, args.out, values=source.values | common.read_settings(args.set, model))
     if args.json:
         common.print_json({"file": args.out, "ids": ids})
     else:

@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
         model,
         experiments,
         common.read_ranges(args.parameter, "--parameter"),
-        values=source.values | common.read_settings(args.set),
+        values=source.values | common.read_settings(args.set, model),
         starts=args.starts,
     )
     if args.out:

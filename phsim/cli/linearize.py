@@ -43,7 +43,7 @@ def _targets(pairs: list[str]) -> dict[str, float]:
 def run(args: argparse.Namespace) -> None:
     """Find the steady state, linearise there, and print the matrices, poles and zeros."""
     _, model = common.open_model(args)
-    at: Any = common.read_settings(args.set)
+    at: Any = common.read_settings(args.set, model)
     if args.at_start and (args.fix or args.free):
         raise ModelError("--fix and --free choose a steady state, so leave out --at-start.")
     if not args.at_start:
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
                 f"{error} To linearise at the start instead, add --at-start."
             ) from None
         # A point holds numbers only, and a law must still act when the state moves.
-        at |= {k: v for k, v in common.read_settings(args.set).items() if isinstance(v, str)}
+        at |= {k: v for k, v in common.read_settings(args.set, model).items() if isinstance(v, str)}
     linear = linearize(
         model,
         at=at,

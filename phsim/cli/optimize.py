@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Mapping
 from typing import Any
 
 from phsim.cli import common
 from phsim.compiler.model import Model
-from phsim.core.errors import ModelError
+from phsim.core.errors import ModelError, listing
+from phsim.core.symbols import checked_bounds
 from phsim.optimization import Control, optimize
+from phsim.optimization.pump_table import write_pump_table
+from phsim.simulation.values import find_settable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     goal.add_argument("--minimize", metavar="EXPR", help="the objective, at the final time")
     for option, text in (
         ("--control", "an input to optimise, and its range"),
+        ("--parameter", "a parameter, start value or constant input to choose, and its range"),
         ("--path", "a limit that holds throughout; leave a side out, as in tank.volume=:10"),
         ("--terminal", "a limit at the final time"),
     ):
@@ -34,24 +39,33 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--pieces", type=int, metavar="N", help="use this many set-points for each control")
     add("--time-limit", type=float, metavar="SECONDS", help="stop refining after this long")
     add("--starts", type=int, metavar="N", help="solve from this many starting guesses")
-    add("--fit", metavar="FILE.json", help="use the parameter values that 'phsim fit' saved")
+    add(
+        "--fit",
+        action="append",
+        default=[],
+        metavar="FILE.json",
+        help="use the parameter values that 'phsim fit' saved",
+    )
     add("--scenarios", type=int, metavar="N", help="keep the limits for N draws from --fit")
+    add(
+        "--pump",
+        metavar="FILE.csv",
+        help="write the plan, rounded, as a table that stops the flows at the end",
+    )
     common.add_outputs(parser, out="the plan", plot="the feed, the states and the limits")
 
 
 def run(args: argparse.Namespace) -> None:
     """Optimise, write the files that were asked for, and print the result."""
     source, model = common.open_model(args)
-    best = optimize(model, **_problem(args, model, dict(source.problem or {})))
+    problem = _problem(args, model, dict(source.problem or {}))
+    best = optimize(model, **problem)
     common.write_files(args, best)
+    if args.pump:
+        write_pump_table(best, args.pump, problem)
     if args.json:
-        common.print_json(
-            {
-                "objective": best.objective,
-                "violation": best.violation,
-                "final_time": best.final_time,
-            }
-        )
+        names = ("objective", "violation", "final_time", "converged", "parameters")
+        common.print_json({name: getattr(best, name) for name in names})
     else:
         print(best.explain())
 
@@ -59,47 +73,79 @@ def run(args: argparse.Namespace) -> None:
 def _problem(args: argparse.Namespace, model: Model, problem: dict[str, Any]) -> dict[str, Any]:
     if args.maximize or args.minimize:
         problem |= {"maximize": args.maximize, "minimize": args.minimize}
-    for key, option in (("controls", "control"), ("path", "path"), ("terminal", "terminal")):
-        if ranges := common.read_ranges(getattr(args, option), "--" + option):
+    if not (problem.get("maximize") is not None or problem.get("minimize") is not None):
+        raise ModelError(
+            f"'{args.model}' brings no PROBLEM, so state one: --maximize EXPR "
+            "--control INPUT=LOW:HIGH --final-time T."
+        )
+    for key in ("controls", "parameters", "scenarios", "path", "terminal"):
+        if not isinstance(problem.get(key), Mapping | None):
+            raise ModelError(f"'{key}' in PROBLEM must be a dict, not {repr(problem[key])[:60]}.")
+    for key in ("path", "terminal"):
+        if ranges := common.read_ranges(getattr(args, key), "--" + key):
             problem[key] = dict(problem.get(key) or {}) | ranges
     if args.final_time is not None:
         try:
             problem["final_time"] = float(args.final_time)
         except ValueError:
             problem["final_time"] = common.read_range(args.final_time, "--final-time")
-    if not (problem.get("maximize") is not None or problem.get("minimize") is not None):
-        raise ModelError(
-            f"'{args.model}' brings no PROBLEM, so state one: --maximize EXPR "
-            "--control INPUT=LOW:HIGH --final-time T."
-        )
-    if args.pieces is not None:
-        controls = dict(problem.get("controls") or {})
-        problem["controls"] = {name: _stepped(c, args.pieces) for name, c in controls.items()}
     for option in ("time_limit", "starts"):
         if getattr(args, option) is not None:
             problem[option] = getattr(args, option)
-    settings = common.read_settings(args.set)
-    fitted, draws = _from_fit(args, model)
-    problem["values"] = dict(problem.get("values") or {}) | fitted | settings
-    if draws:
-        problem["scenarios"] = {name: draws[name] for name in draws if name not in settings}
-    return problem
+
+    settings = common.own_names(model, common.read_settings(args.set, model))
+    problem |= _choices(args, model, problem, settings)
+    problem["values"] = common.own_names(model, problem.get("values"))
+    if len(args.fit) > 1:
+        raise ModelError(f"--fit takes one file, not {listing(args.fit)}. Fit the runs together.")
+    if args.fit:
+        from phsim.cli.fitted import with_fit
+
+        problem = with_fit(problem, settings, model, args.fit[0], args.scenarios)
+    elif args.scenarios is not None:
+        raise ModelError("--scenarios draws from a fit, so it needs --fit FILE.json.")
+    return problem | {"values": problem["values"] | settings}
 
 
-def _stepped(control: Any, pieces: int) -> Control:
+def _choices(
+    args: argparse.Namespace, model: Model, problem: Mapping[str, Any], settings: Mapping[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """Return the controls, decisions and scenarios. An option takes a name from its old role."""
+    asked = {
+        "controls": common.own_names(model, common.read_ranges(args.control, "--control")),
+        "parameters": common.own_names(model, common.read_ranges(args.parameter, "--parameter")),
+    }
+    roles = {}
+    for key in (*asked, "scenarios"):
+        # --set gives a control or a decision its guess, and so leaves it one.
+        taken = {name for other in asked if other != key for name in asked[other]}
+        taken |= set(settings if key == "scenarios" else ())
+        own = common.own_names(model, problem.get(key))
+        roles[key] = {name: own[name] for name in own if name not in taken} | dict(
+            asked.get(key, {})
+        )
+    if args.pieces is not None:
+        if not roles["controls"]:
+            raise ModelError("--pieces needs a control, and this problem has none.")
+        for name, control in roles["controls"].items():
+            # The times of doses belong to the process, and are no set-points.
+            is_dose = find_settable(model.dynamics, name).kind == "impulse"
+            timed = any(getattr(control, key, None) is not None for key in ("times", "pieces"))
+            if not (is_dose and timed):
+                roles["controls"][name] = _stepped(name, control, args.pieces)
+    for name in [name for name in roles["controls"] if name not in model.inputs]:
+        variable = find_settable(model.dynamics, name)
+        if variable.kind == "impulse" and name == f"{variable.owner}.volume":
+            roles["controls"][variable.owner] = roles["controls"].pop(name)  # as users name it
+    return roles
+
+
+def _stepped(name: str, control: Any, pieces: int) -> Control:
     if not isinstance(control, Control):
-        return Control(*control, pieces=pieces)
-    kept: dict[str, Any] = {"ramp": control.ramp, "start": control.start, "kind": control.kind}
-    return Control(control.lo, control.hi, pieces=pieces, **kept)
-
-
-def _from_fit(args: argparse.Namespace, model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the fitted values, and the draws around them, that the options ask for."""
-    if args.fit is None:
-        if args.scenarios is not None:
-            raise ModelError("--scenarios draws from a fit, so it needs --fit FILE.json.")
-        return {}, {}
-    from phsim.estimation.storage import values_and_scenarios
-
-    values, draws = values_and_scenarios(args.fit, model, args.scenarios)
-    return dict(values), dict(draws or {})
+        return Control(*checked_bounds(control, f"the control '{name}'"), pieces=pieces)
+    names = ("ramp", "start", "kind", "minimum", "levels", "dwell")
+    kept: dict[str, Any] = {key: getattr(control, key, None) for key in names}
+    kept = {key: value for key, value in kept.items() if value is not None}
+    if "levels" not in kept:
+        kept |= {"lo": control.lo, "hi": control.hi}
+    return Control(pieces=pieces, **kept)

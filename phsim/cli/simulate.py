@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
             raise ModelError(f"--points must be from 2 to {_MOST_POINTS}, not {args.points}.")
         grid = output_times(times)
         times = np.linspace(grid[0], grid[-1], args.points)
-    values = source.values | common.read_settings(args.set)
+    values = source.values | common.read_settings(args.set, model)
     result = simulate(model, times, values=values, rtol=args.rtol, atol=args.atol)
     names = args.show or main_names(model.dynamics)
     final = {name: result.final[name] for name in names}

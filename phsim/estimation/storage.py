@@ -177,3 +177,16 @@ def values_and_scenarios(
         return values, None
     draws = estimate.sample(count, seed=seed)
     return values, {name: converted(name, row) for name, row in draws.items()}
+
+
+def values_by_experiment(path: FilePath, model: Model) -> dict[str, dict[str, float]]:
+    """Return what a saved fit has for single experiments, by name, in the model's units."""
+    estimate = load_fit(path)
+    found: dict[str, dict[str, float]] = {}
+    for unknown in estimate._unknowns:
+        if unknown.run is not None:
+            name, value = unknown.name, estimate.estimates[unknown.label]
+            unit = model.unit(name) if name in model else None
+            converted = units.convert(value, unknown.unit, unit, f"The fitted '{name}'")
+            found.setdefault(name, {})[unknown.run] = float(converted)
+    return found

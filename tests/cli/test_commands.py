@@ -60,6 +60,7 @@ def test_simulate_with_numbers_expressions_and_tables(capsys, bucket, tmp_path):
 def test_an_optimal_plan_can_be_simulated_from_its_file(capsys, tmp_path):
     plan, plot = str(tmp_path / "feed.csv"), tmp_path / "feed.png"
     best = as_json(capsys, "optimize", "haldane-fed-batch", "--out", plan, "--plot", str(plot))
+    assert (best.pop("converged"), best.pop("parameters")) == (True, {})
     assert best == approx({"objective": 48.786516, "violation": 0, "final_time": 12}, abs=5e-3)
     assert plot.read_bytes().startswith(b"\x89PNG")
     options = [f"--set=F={plan}", "--show=tank.n.X", "--rtol=1e-10"]

@@ -53,13 +53,16 @@ def test_the_result_is_printed_and_can_be_a_table(capsys):
     assert Path("fit.csv").read_text().splitlines()[1].startswith("leak,0.")
 
 
+@pytest.mark.filterwarnings("always::phsim.PhsimWarning")
 def test_optimize_plans_with_a_saved_fit(capsys):
     assert main([*COMMAND, "--each", "V=0:10", "--out", "fit.json"]) == 0
     capsys.readouterr()
     problem = ["--maximize", "V", "--control", "F=0:2", "--final-time", "2", "--pieces", "2"]
     options = ["--fit", "fit.json", "--scenarios", "3", "--json"]
     assert main(["optimize", "bucket.py", *problem, *options]) == 0
-    assert json.loads(capsys.readouterr().out)["objective"] == approx(4 - 3 / np.e, rel=0.005)
+    output = capsys.readouterr()
+    assert json.loads(output.out)["objective"] == approx(4 - 3 / np.e, rel=0.005)
+    assert "'V' was fitted for each experiment" in output.err
 
 
 @pytest.mark.parametrize(
