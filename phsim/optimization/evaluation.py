@@ -12,6 +12,7 @@ import numpy as np
 from phsim.core.errors import ModelError, SolveError
 from phsim.optimization.clock import Clock
 from phsim.optimization.nlp import Floats
+from phsim.optimization.peaks import peaks_of
 from phsim.optimization.plan import Plan, keeps_rates, knots_of, split
 from phsim.optimization.problem import Constraint, Problem
 from phsim.optimization.replay import (
@@ -34,6 +35,7 @@ _TOLERATED = 1e-5
 # Integration error may take a state this far past a declared bound, as a share of its size.
 _OUTSIDE = 1e-4
 _ZOOMS = 3
+_CLOSER = 24
 
 
 class Evaluation:
@@ -149,6 +151,8 @@ class Evaluator:
     best, best_rough
         Of the fine and of the other evaluations, the one that keeps the limits best and, of those
         that keep them, costs least.
+    best_inside
+        The best rough evaluation that keeps its limits with room to spare.
     penalty
         The price of a large violation in the merit, relative to the cost.
     left, least_outside
@@ -164,6 +168,7 @@ class Evaluator:
         self.problem, self.clock, self.tolerance = problem, clock, tolerance
         self.best: Evaluation | None = None
         self.best_rough: Evaluation | None = None
+        self.best_inside: Evaluation | None = None
         self.penalty = 10.0
         self.left: set[int] = set()
         self.least_outside = np.full(len(problem.ranges), np.inf)
@@ -183,36 +188,50 @@ class Evaluator:
         other.left, other.cache = self.left, self.cache
         return other
 
-    def __call__(self, plan: Plan, *, fine: bool = False) -> Evaluation:
-        """Simulate a plan, and take note of it."""
+    def __call__(self, plan: Plan, *, fine: bool = False, quick: bool = False) -> Evaluation:
+        """Simulate a plan, and take note of it; if `quick`, sharp peaks are only estimated."""
         self.clock.check()
-        return self.record(self.simulate(plan, fine=fine))
+        return self.record(self.simulate(plan, fine=fine, quick=quick))
 
     def simulate(
-        self, plan: Plan, *, fine: bool = False, times: Floats | None = None, rtol: float = 0.0
+        self,
+        plan: Plan,
+        *,
+        fine: bool = False,
+        quick: bool = False,
+        times: Floats | None = None,
+        rtol: float = 0.0,
     ) -> Evaluation:
         """Simulate a plan in each scenario."""
         problem, chosen = self.problem, plan_values(self.problem, plan)
         if times is None:
-            times = (fine_times if fine else rough_times)(problem, knots_of(problem, plan))
+            knots = knots_of(problem, plan)
+            times = fine_times(problem, knots) if fine else rough_times(problem, knots, quick=quick)
         try:
             verdicts = [
-                self._verdict(merged(scenario.values, chosen), times, rtol, fine=fine)
+                self._verdict(merged(scenario.values, chosen), times, rtol, fine=fine, quick=quick)
                 for scenario in problem.scenarios
             ]
         except (SolveError, ModelError) as error:
             return Evaluation(problem, plan, [], fine=fine, error=error)
         return Evaluation(problem, plan, verdicts, fine=fine)
 
-    def _verdict(self, values: Any, times: Floats, rtol: float, *, fine: bool) -> Verdict:
+    def _verdict(
+        self, values: Any, times: Floats, rtol: float, *, fine: bool, quick: bool
+    ) -> Verdict:
         problem, rtol = self.problem, rtol or (RTOL if fine else ROUGH_RTOL)
-        for _ in range(1 + _ZOOMS * fine):
+        accuracy = FEASIBLE / 2 if fine else 50 * FEASIBLE
+        for zoom in range(1 + _ZOOMS):
             path = trajectory(problem.model, values, times, self.start, rtol)
             self.clock.count_run(len(path.run.events) + int((path.sides > 0).sum()))
             verdict = judge(problem, path)
-            if not (fine and len(closer := _around_sharp_peaks(problem.limits, verdict))):
+            if zoom == _ZOOMS or (quick and not fine):
                 break
+            if not len(closer := _around_sharp_peaks(problem.limits, verdict, accuracy)):
+                break
+            # A time within round-off of another would cost the solver its scale of time.
             times = np.union1d(times, closer)
+            times = times[np.diff(times, append=np.inf) > 1e-12 * np.ptp(times)]
         return verdict
 
     def record(self, evaluation: Evaluation) -> Evaluation:
@@ -233,6 +252,9 @@ class Evaluator:
         rival = self.best if evaluation.fine else self.best_rough
         if rival is None or self.rank(evaluation) < self.rank(rival):
             setattr(self, "best" if evaluation.fine else "best_rough", evaluation)
+        roomy = not outside.any() and (evaluation.excess < -1e-2 * self.sizes.limits).all()
+        if roomy and (self.best_inside is None or evaluation.cost < self.best_inside.cost):
+            self.best_inside = evaluation
         return evaluation
 
     def outside(self, evaluation: Evaluation) -> Floats:
@@ -297,25 +319,18 @@ class Evaluator:
         return (old.cost - new.cost) / self.size(old.cost) if old.error is None else math.inf
 
 
-def _around_sharp_peaks(limits: Sequence[Constraint], verdict: Verdict) -> Floats:
-    """Return more times near each peak that may break its limit and is not yet resolved.
-
-    At a resolved peak, the second differences on both sides agree, as a parabola's do.
-    """
-    t, found = verdict.t, [np.zeros(0)]
-    steps = np.diff(t)
-    for limit, y in zip(limits, verdict.excess.T, strict=True):
-        if limit.instant is not None or limit.controls or len(y) < 5:
+def _around_sharp_peaks(limits: Sequence[Constraint], verdict: Verdict, accuracy: float) -> Floats:
+    """Return more times near each peak that is close to its limit, and not known accurately."""
+    t, found = verdict.trajectory.run.t, [np.zeros(0)]
+    for limit, excess in zip(limits, verdict.excess.T, strict=True):
+        if limit.instant is not None or limit.controls:
             continue
-        size = abs(limit.bound) or np.abs(y[np.isfinite(y)]).max(initial=0.0)
-        y = verdict.trajectory.run[limit.quantity.expression] * limit.side + 0 * y
-        y -= limit.side * limit.bound
-        curvatures = np.diff(np.diff(y) / steps) / (steps[:-1] + steps[1:])
-        widths = np.maximum(steps[1:-2], steps[2:-1])
-        doubt = np.abs(np.diff(curvatures, 2)) * widths**2 / 4
-        inner, smooth = y[2:-2], np.convolve(verdict.trajectory.sides != 0, np.ones(3), "same") == 0
-        peaks = (inner > y[1:-3]) & (inner >= y[3:-1]) & smooth[2:-2]
-        peaks &= (doubt > 0.2 * FEASIBLE * size) & (inner + 4 * doubt > max(np.nanmax(y), 0.0))
-        peaks &= np.minimum(steps[1:-2], steps[2:-1]) > 1e-8 * np.ptp(t)
-        found += [split(t[row + 1 : row + 4], np.array([8, 8])) for row in np.flatnonzero(peaks)]
+        size = abs(limit.bound) or np.abs(excess[np.isfinite(excess)]).max(initial=0.0)
+        values = limit.excess(verdict.trajectory.run[limit.quantity.expression])
+        rows, _, doubts = peaks_of(t, np.where(excess > -np.inf, values, np.nan))
+        # The further a limit is from being just met, the less its last digits matter.
+        highest = excess.max()
+        distances = np.maximum(max(highest, 0.0) - excess[rows], highest)
+        for row in rows[doubts > accuracy * size + distances / 20]:
+            found.append(split(t[row - 1 : row + 2], np.full(2, _CLOSER)))
     return np.concatenate(found)

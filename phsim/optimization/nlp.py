@@ -241,6 +241,24 @@ class Solver:
             iterations=stats.get("iter_count", 0),
         )
 
+    def share_functions(self, other: Solver) -> None:
+        """Use the functions and scales of another program, if it is the same but for its numbers."""
+
+        def structure(solver: Solver) -> list[Any]:
+            arrays = [
+                *solver._terms[:2],
+                *(a for use in solver._uses for a in (use.variables, use.rows)),
+            ]
+            return [id(use.block) for use in solver._uses] + [array.tobytes() for array in arrays]
+
+        if structure(self) == structure(other):
+            self._scale, self._row_scale, self._solvers = (
+                other._scale,
+                other._row_scale,
+                other._solvers,
+            )
+            vars(self)["_functions"] = other._functions
+
     def _solver(self, options: Mapping[str, Any]) -> ca.Function:
         key = repr(sorted(options.items()))
         if key not in self._solvers:

@@ -11,6 +11,7 @@ from phsim.compiler.model import Model
 from phsim.core.schedule import Doses
 from phsim.core.symbols import time
 from phsim.optimization.nlp import Floats, Indices
+from phsim.optimization.peaks import peaks_of
 from phsim.optimization.plan import Course, Plan, even_edges, split
 from phsim.optimization.problem import SAME, Constraint, DecisionVariable, Problem
 from phsim.simulation.run import Run
@@ -19,7 +20,7 @@ from phsim.tables.schedule import Schedule
 
 RTOL = 1e-10
 ROUGH_RTOL = 1e-6
-_ROUGH_POINTS = 96
+_ROUGH_POINTS = 100
 _FINE_POINTS = 1000
 _POINTS_PER_INTERVAL = 24
 _JUST_BEFORE = 1e-9
@@ -103,9 +104,12 @@ def trajectory(
     return Trajectory(run, np.minimum.accumulate(early[::-1])[::-1], sides)
 
 
-def rough_times(problem: Problem, knots: Floats) -> Floats:
+def rough_times(problem: Problem, knots: Floats, *, quick: bool) -> Floats:
     """Return times at which to compare plans. They are even, which the solver is quickest at."""
-    return _with_left_limits(even_edges(knots, _ROUGH_POINTS, 4), np.array(problem.limit_times))
+    return _with_left_limits(
+        even_edges(knots, _ROUGH_POINTS * (4 if problem.path and not quick else 1), 4),
+        np.array(problem.limit_times),
+    )
 
 
 def fine_times(problem: Problem, knots: Floats, elements: Floats | None = None) -> Floats:
@@ -191,30 +195,10 @@ def excess_of(limits: tuple[Constraint, ...], path: Trajectory) -> Floats:
             continue
         first, last = limit.window or (run.t[0], np.inf)
         rows = slice(*np.searchsorted(t, [first - same, last - same]))
-        column[rows] = _with_summits(t[rows], beyond[rows] if limit.side else abs(beyond[rows]))
+        column[rows] = beyond[rows] if limit.side else abs(beyond[rows])
+        peaks = peaks_of(t[rows], column[rows])
+        column[rows][peaks.rows] += peaks.rises
     return excess
-
-
-def summits(t: Floats, y: Floats) -> tuple[Indices, Floats, Floats]:
-    """Return each smooth local maximum: its row, and its parabola's time and rise at the top."""
-    steps = np.diff(t)
-    with np.errstate(all="ignore"):
-        slopes = np.diff(y) / steps
-    before, after, rise, fall = steps[:-1], steps[1:], slopes[:-1], -slopes[1:]
-    # Very uneven steps mark the jumps, where a maximum is a corner and has been sampled.
-    top = (rise > 0) & (fall > 0) & (before < 4 * after) & (after < 4 * before)
-    top &= np.isfinite(rise + fall) & (np.minimum(before, after) > 10 * _JUST_BEFORE * steps.sum())
-    before, after, rise, fall = (array[top] for array in (before, after, rise, fall))
-    offset = (rise * after - fall * before) / (2 * (rise + fall))
-    rows = np.flatnonzero(top) + 1
-    return rows, t[rows] + offset, offset**2 * (rise + fall) / (before + after)
-
-
-def _with_summits(t: Floats, y: Floats) -> Floats:
-    rows, _, rises = summits(t, y)
-    raised = y.copy()
-    raised[rows] += rises
-    return raised
 
 
 def worst_excess(problem: Problem, verdicts: list[Verdict]) -> Floats:

@@ -29,6 +29,7 @@ class Attempt:
     """One solve, and what can be learnt from it on demand.
 
     If `previous` is given, this only mends it, and starts from its multipliers where they fit.
+    If the program of `like` has the same structure, its functions are used.
     """
 
     def __init__(
@@ -39,17 +40,20 @@ class Attempt:
         options: dict[str, Any],
         evaluator: Evaluator,
         previous: Attempt | None = None,
+        like: Attempt | None = None,
     ) -> None:
-        self.problem, self.settings = problem, settings
+        self.problem, self.start, self.settings = problem, start, settings
         self._evaluator, clock = evaluator, evaluator.clock
         self.transcription = Transcription(problem, start, settings)
         solver = self.transcription.solver
+        if like is not None:
+            solver.share_functions(like.transcription.solver)
         # Several times what the iterations should take: only a stalled factorisation meets it.
         work = options["max_iter"] * len(solver.guess) * max(problem.plant.sizes.x, 5)
         options = options | {"max_cpu_time": 5.0 + 1e-5 * work}
         if math.isfinite(clock.left):
             options["max_wall_time"] = max(clock.left, 1e-3)
-        duals = previous.solution if previous and self._repeats(previous) else None
+        duals = previous.solution if previous and self._fits(previous) else None
         self.solution: Solution = solver.solve(options | (FROM_DUALS if duals else {}), duals=duals)
         self._descends: bool = previous is not None and previous.finished
         self._fine = bool(options["tol"] <= FINE_TOLERANCE)
@@ -58,7 +62,14 @@ class Attempt:
         self.estimate = self.transcription.estimate(self.solution)
         self.knots = self.solution.values[self.transcription.choices.times]
 
-    def _repeats(self, other: Attempt) -> bool:
+    def repeats(self, other: Attempt) -> bool:
+        """Tell, without a simulation, whether two rough solves have ended at the same optimum."""
+        if not (self.solution.converged and other.solution.converged):
+            return False
+        close = abs(self.estimate.cost - other.estimate.cost) < 5e-4 * other.settings.scales.cost
+        return close and abs(self.slack - other.slack) < 1e-3
+
+    def _fits(self, other: Attempt) -> bool:
         """Tell whether another attempt solved a program of the same shape."""
         solver, old = self.transcription.solver, other.solution
         same = (len(old.values), len(old.rows)) == (len(solver.guess), len(solver.row_lower))
@@ -141,7 +152,7 @@ class Attempt:
             times = fine_times(self.problem, self.knots, self.estimate.traces[0].edges)
         rtol = 0.0 if self._fine else 1e-7
         found = evaluator.record(
-            evaluator.simulate(self.plan, fine=self._fine, times=times, rtol=rtol)
+            evaluator.simulate(self.plan, fine=self._fine, quick=True, times=times, rtol=rtol)
         )
         return found if found.error is None else None
 

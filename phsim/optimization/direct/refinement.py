@@ -9,7 +9,7 @@ import numpy as np
 
 from phsim.core.quiet import Quiet
 from phsim.optimization.collocation import costates
-from phsim.optimization.direct.estimate import Estimate
+from phsim.optimization.direct.estimate import Estimate, Trace
 from phsim.optimization.direct.mesh import build_mesh
 from phsim.optimization.direct.problem import DirectProblem
 from phsim.optimization.direct.transcription import Track, Transcription
@@ -21,8 +21,9 @@ MOST_INTERVALS = 240
 _MOST_ELEMENTS = 1500
 _MOST_PARTS = 4
 _WEIGHT = 50
-_SHORTEST = 1e-4
-"""No interval below this share of the horizon is halved."""
+_TRANSIENT = 0.1
+SHORT = 1e-4
+"""An interval below this share of the horizon is one of a fast transient."""
 
 
 def element_errors(transcription: Transcription, solution: Solution) -> list[Floats]:
@@ -132,22 +133,37 @@ def sharper_switches(problem: DirectProblem, plan: Plan) -> Plan | None:
     return _on_knots(problem, plan._replace(courses=tuple(courses)), knots[kept])
 
 
-def finer_controls(problem: DirectProblem, plan: Plan, threshold: float) -> Plan:
-    """Halve the intervals beside a step above this share of a control's range in use."""
+def finer_controls(
+    problem: DirectProblem, plan: Plan, trace: Trace, threshold: float, *, deep: bool
+) -> Plan:
+    """Halve the intervals beside a step above this share of a control's range in use.
+
+    A long step hardly acts on a transient that is much shorter, and so stays small. An interval in
+    which a state covers much of its range is therefore halved too. If `deep`, the coarsest are
+    quartered, however short they are.
+    """
     knots = build_mesh(problem, plan).knots
     coarse = np.zeros(len(knots) - 1)
+    covered = np.abs(np.diff(trace.at(trace.x, knots), axis=0)) / np.abs(trace.x).max(axis=0).clip(
+        1e-300
+    )
+    covered = covered.max(axis=1) * (covered.max(axis=1) > _TRANSIENT)
     for control, course in zip(problem.controls, plan.courses, strict=True):
         if control.refines:
             values = course.on(knots).values
             steps = np.abs(np.diff(values)) / (np.ptp(values) or 1.0)
             if control.shape == "step":
                 steps = np.maximum(np.append(steps, 0.0), np.append(0.0, steps))
+            clearance = np.minimum(values - control.lower, control.upper - values)[: len(steps)]
+            steps = np.maximum(steps, covered * (clearance > 1e-3 * np.abs(values).max()))
             steps[knots[1:] <= (-np.inf if control.start is None else control.start)] = -1.0
             coarse = np.maximum(coarse, steps + 1)
-    wanted = (coarse >= 1 + threshold) & (np.diff(knots) > _SHORTEST * np.ptp(knots))
+    wanted = (coarse >= 1 + threshold) & (np.diff(knots) > (GAP if deep else SHORT) * np.ptp(knots))
     room = max(MOST_INTERVALS - len(coarse), 0)
     wanted[np.argsort(-coarse * wanted)[room:]] = False
-    return _on_knots(problem, plan, split(knots, wanted + 1))
+    return _on_knots(
+        problem, plan, split(knots, 1 + wanted * np.where(deep & (coarse > 1.3), 3, 1))
+    )
 
 
 def crossed(problem: DirectProblem, plan: Plan) -> Plan | None:

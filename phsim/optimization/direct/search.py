@@ -17,10 +17,15 @@ import numpy as np
 from phsim.optimization.direct.attempt import TETHER, Attempt
 from phsim.optimization.direct.estimate import Estimate
 from phsim.optimization.direct.problem import DirectProblem
-from phsim.optimization.direct.refinement import crossed, finer_controls, sharper_switches
+from phsim.optimization.direct.refinement import SHORT, crossed, finer_controls, sharper_switches
 from phsim.optimization.direct.scaling import Scaler
 from phsim.optimization.direct.settings import Settings
-from phsim.optimization.direct.solving import solve_finely, solve_quickly, solve_roughly
+from phsim.optimization.direct.solving import (
+    solve_again,
+    solve_finely,
+    solve_quickly,
+    solve_roughly,
+)
 from phsim.optimization.direct.state_bounds import StateBounds
 from phsim.optimization.evaluation import FEASIBLE, Evaluator
 from phsim.optimization.nlp import Floats
@@ -37,7 +42,10 @@ _STRETCHES = 4
 _HALVINGS = 3
 _LARGE = 2e-3
 """Intervals are halved more often than that only while it gains this share."""
-_ROUNDS = 12
+_DEEP = 5e-2
+"""A gain of this share shows a transient that is much shorter than the intervals."""
+_UNSETTLED = 5e-3
+_ROUNDS = 20
 _POLISHES = 7
 # Effort is iterations times variables. Past this much, only larger gains are worth a finer mesh,
 # and past half as much again none are.
@@ -54,7 +62,7 @@ class Search:
     elastic
         Whether the violation of the limits is minimised, in place of the cost.
     settled
-        False if the last refinement ran out of rounds while it was still gaining.
+        False if the last refinement had to end while it was still gaining.
     """
 
     def __init__(
@@ -104,13 +112,21 @@ class Search:
             elastic=self.elastic,
         )
 
-    def outline(self, start: Estimate, variant: int = 0, penalty: float = _PENALTY) -> Attempt:
+    def outline(
+        self,
+        start: Estimate,
+        variant: int = 0,
+        penalty: float = _PENALTY,
+        like: Attempt | None = None,
+    ) -> Attempt:
         """Solve on the start's own intervals, from afar; variants go by different routes.
 
         Limits are soft unless `penalty` is zero, as a solver is slow to learn that it cannot keep
-        hard ones.
+        hard ones. If the program of the outline `like` fits, it is solved again from this start.
         """
         self.clock.check("finding the shape of the plan")
+        if like is not None:
+            return solve_again(like, start, self.evaluator, variant)
         settings = self._settings(start, _ROUGH_ROUNDING, 1e-3, penalty)._replace(
             tether=0.0, keep_jumps=False, stretch=False
         )
@@ -153,6 +169,7 @@ class Search:
         problem, best, self.settled = self.problem, None, True
         gain, tidied = math.inf, self.tolerance >= COARSE
         cross = sharpen = halve = True
+        multiscale = False
         for stage in range(1, _ROUNDS):
             wanted = self._wanted
             if self.clock.is_late or (best and self.clock.effort > 1.5 * _PATIENCE):
@@ -169,12 +186,20 @@ class Search:
             self.bounds.review(attempt)
             estimate = attempt.next_start(self._accuracy)
             plan = moved or sharpened or estimate.plan
-            halved = halve and not moved and gain >= (wanted if stage <= _HALVINGS else _LARGE)
+            halved = (
+                halve
+                and not moved
+                and gain >= (wanted if stage <= _HALVINGS or multiscale else _LARGE)
+            )
             if halved:
                 everywhere = best is None and self.tolerance < COARSE
-                plan = finer_controls(problem, plan, 0.0 if everywhere else 0.01)
+                deep = multiscale or (best is not None and _DEEP < gain < math.inf)
+                threshold = 0.0 if everywhere else 0.01
+                plan = finer_controls(problem, plan, estimate.traces[0], threshold, deep=deep)
             estimate = estimate._replace(plan=plan)
-            settings = self._settings(estimate, _ROUNDING, 3e-6)
+            # Times that differ by so little of the horizon make poor variables.
+            multiscale = multiscale or (halved and deep and _is_multiscale(plan))
+            settings = self._settings(estimate, _ROUNDING, 3e-6)._replace(stretch=not multiscale)
             after = solve_finely(problem, estimate, settings, self.evaluator, retry="unless better")
             if not after.usable:
                 break
@@ -195,8 +220,7 @@ class Search:
             best = after if best is None or after.beats(best, self.tolerance / 10) else best
             if self.elastic and self._violation(after) < 1e-4:
                 break
-        else:
-            self.settled = gain < _LARGE
+        self.settled = not _UNSETTLED < gain < math.inf
         return self._narrow_kinks(best or attempt)
 
     def _sharpened(self, attempt: Attempt) -> Plan | None:
@@ -322,3 +346,7 @@ class Search:
         else:
             objective = self.problem.sense * attempt.cost
             self.clock.check(f"{activity}: {objective:.7g} on {len(attempt.knots) - 1} intervals")
+
+
+def _is_multiscale(plan: Plan) -> bool:
+    return any(np.diff(c.edges).min() < 10 * SHORT * np.ptp(c.edges) for c in plan.courses)

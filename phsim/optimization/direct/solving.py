@@ -33,6 +33,22 @@ def solve_roughly(
     return Attempt(problem, _refined(start, attempt), settings, options, evaluator)
 
 
+def solve_again(like: Attempt, start: Estimate, evaluator: Evaluator, variant: int) -> Attempt:
+    """Solve the program of a rough attempt from another start, which spares building one."""
+    own, times = (
+        like.start.traces,
+        (start.traces[0].edges[[0, -1]], like.start.traces[0].edges[[0, -1]]),
+    )
+    traces = tuple(
+        trace._replace(edges=np.interp(other.edges, times[1], times[0]))
+        for trace, other in zip(start.traces, own, strict=True)
+    )
+    options = ROUGH | _ROUTES[variant % 2]
+    return Attempt(
+        like.problem, start._replace(traces=traces), like.settings, options, evaluator, like=like
+    )
+
+
 def solve_quickly(
     problem: DirectProblem, start: Estimate, settings: Settings, evaluator: Evaluator, variant: int
 ) -> Attempt:

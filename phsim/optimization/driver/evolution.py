@@ -56,7 +56,7 @@ class Evolution:
         points = spread_points(min(16 * size, 160), size, self._random)
         sample = []
         for point in points:
-            sample.append(evaluator(self._box.plan(point)))
+            sample.append(evaluator(self._box.plan(point), quick=True))
             self._merits[sample[-1].plan.key()] = evaluator.merit(sample[-1])
             if self.spent:
                 break
@@ -88,7 +88,7 @@ class Evolution:
         self._started.add(start.plan.key())
         evaluator.clock.starts += 1
         evaluator.clock.begin("shooting", f"local search {evaluator.clock.starts}{self._status}")
-        start = evaluator(start.plan) if start.fine else start
+        start = evaluator(start.plan) if start.fine or evaluator.problem.path else start
         if start.error is not None:
             return False
         found = descend(evaluator, start, tolerance=self._tolerance, rounds=1)
@@ -115,7 +115,7 @@ class Evolution:
     def _merit(self, point: Floats) -> float:
         plan = self._box.plan(point)
         if plan.key() not in self._merits:
-            self._merits[plan.key()] = self._evaluator.merit(self._evaluator(plan))
+            self._merits[plan.key()] = self._evaluator.merit(self._evaluator(plan, quick=True))
         return min(self._merits[plan.key()], 1e30)
 
     def _evolve(self, population: Floats) -> None:

@@ -12,21 +12,22 @@ from phsim.optimization.direct.estimate import Estimate
 from phsim.optimization.direct.guess import estimate_of
 from phsim.optimization.direct.mesh import window_of, windows
 from phsim.optimization.direct.problem import DirectProblem
-from phsim.optimization.direct.search import COARSE, Search
+from phsim.optimization.direct.search import Search
 from phsim.optimization.driver.optima import LocalOptima
 from phsim.optimization.driver.pieces import coarsened, relaxed
 from phsim.optimization.evaluation import Evaluation, Evaluator
 from phsim.optimization.plan import Plan, conformed, plan_of
 
 _FIRST_STARTS = 3
-_MOST_STARTS = 16
-_AGREEMENT = 3e-3
+_USUAL_STARTS = 8
+_MOST_STARTS = 20
 _SURVEYED = 10
 """So many plans give the scales, and the states that cannot become negative."""
-# Effort is iterations times variables. Past the first figure two starts that agree are enough,
-# and past the second no further start is tried.
-_CURIOSITY = 1e5
-_PERSISTENCE = 3e6
+# Effort is iterations times variables, and the same on every machine. Starts that agree get this
+# much, and those that disagree several times more.
+_EFFORT = 6e4
+_DISAGREEMENT = 8
+_SKETCH_EFFORT = 2e5
 
 
 class Multistart:
@@ -46,15 +47,17 @@ class Multistart:
         self._problem, self._evaluator, self._clock = problem, evaluator, evaluator.clock
         self._surveyed = list(plans[:_SURVEYED])
         self.search = Search(problem, evaluator, [estimate_of(problem, e) for e in self._surveyed])
-        self.optima = LocalOptima(_AGREEMENT)
+        # The grid of an outline holds switching times back, by up to a percent.
+        placed = any(control.times is None and control.pieces != 1 for control in problem.controls)
+        self.optima = LocalOptima(1.5e-2 if placed else 1e-3)
         self.nearest: Attempt | None = None
 
-    def solve(self, starts: Sequence[Evaluation], least: int = _FIRST_STARTS) -> None:
-        """Try at least `least` of the starts, if there are so many, and refine the best."""
+    def solve(self, starts: Sequence[Evaluation], *, single: bool = False) -> None:
+        """Try starts in their order, only the first if `single`, and refine the best."""
         search = self.search
         self._clock.begin("collocation", "finding the shape of the plan")
-        guided = self._guided(starts)
-        sketch = self._explore([*guided, *starts], max(least, len(guided)))
+        guided = self._guided(starts[:1] if single else starts)
+        sketch = self._explore([*guided, *starts[: 1 if single else None]], len(guided))
         if sketch.promising and self._finish(sketch):
             return
         self._clock.begin("collocation", "looking for a plan that keeps the limits")
@@ -73,34 +76,48 @@ class Multistart:
         search.polish(search.refine(sketch))
         return search.best is not None and self._evaluator.keeps_limits(search.best.evaluation)
 
-    def _explore(self, starts: Sequence[Evaluation], least: int) -> Attempt:
-        """Outline from each start, and sketch the outlines that are unlike those before."""
-        search, clock, began = self.search, self._clock, self._clock.effort
-        best, sketched = None, []
-        for count, start in enumerate(starts[:_MOST_STARTS], 1):
-            clock.starts += 1
-            outline = search.outline(estimate_of(self._problem, start), count - 1)
-            twin = next((b for a, b in sketched if outline.gain_over(a) < _AGREEMENT / 10), None)
-            behind = best is not None and best.promising and not outline.beats(best, 0.3)
-            attempt = twin or (outline if behind else search.sketch(outline, count - 1))
-            sketched.append((outline, attempt))
+    def _explore(self, starts: Sequence[Evaluation], least: int = 0) -> Attempt:
+        """Outline from many starts, and sketch the first `least` and the best that differ."""
+        search, clock = self.search, self._clock
+        outlines = self._outlines(starts, least)
+        ranked = sorted(outlines, key=lambda outline: (not outline.promising, outline.merit))
+        best, began = None, clock.effort
+        for count, outline in enumerate(dict.fromkeys([*ranked[:1], *outlines[:least], *ranked])):
+            if best is not None:
+                enough = count >= _FIRST_STARTS or clock.effort - began > _SKETCH_EFFORT
+                if clock.is_late or count >= 2 * _FIRST_STARTS or (enough and best.promising):
+                    break
+                if (
+                    best.promising
+                    and outline not in outlines[:least]
+                    and not outline.beats(ranked[0], 3e-2)
+                ):
+                    continue
+            attempt = search.sketch(outline, count)
             if best is None or attempt.beats(best, _sooner(attempt, best)):
                 best = attempt
-            if attempt.promising and attempt.solution.converged and attempt.evaluation:
-                self.optima.add(self._evaluator.merit_of(attempt.merit))
-            effort, found = clock.effort - began, len(self.optima)
-            enough = count >= (min(least, 2) if effort > _CURIOSITY else least)
-            agree = sum(self.optima.hits) >= min(least, 2) and found == 1
-            surveyed = found > 1 and sum(self.optima.hits) >= 3 * found and self.optima.hits[0] > 1
-            unanimous = not best.promising and count >= 2 * least
-            if (
-                (enough and (agree or surveyed or unanimous or least == 1))
-                or clock.is_late
-                or effort > _PERSISTENCE
-            ):
-                break
         assert best is not None
         return self._climb(best)
+
+    def _outlines(self, starts: Sequence[Evaluation], least: int) -> list[Attempt]:
+        """Return the distinct outlines, from more starts the more those disagree."""
+        clock, optima, began = self._clock, self.optima, self._clock.effort
+        found: list[Attempt] = []
+        for count, start in enumerate(starts[:_MOST_STARTS], 1):
+            clock.starts += 1
+            like = found[0] if found and count > least else None
+            outline = self.search.outline(estimate_of(self._problem, start), count - 1, like=like)
+            twin = next((other for other in found if outline.repeats(other)), None)
+            found += [outline] * (twin is None)
+            if (known := twin or outline).solution.converged and known.promising:
+                optima.add(self._evaluator.merit_of(known.merit))
+            disputed = len(optima) > 1 or not any(other.promising for other in found)
+            surveyed = sum(optima.hits) >= 4 * len(optima) > 0 and optima.hits[0] > 1
+            enough = count >= _USUAL_STARTS and (surveyed or len(optima) <= 1)
+            spent = clock.effort - began > _EFFORT * (_DISAGREEMENT if disputed else 1)
+            if clock.is_late or (count >= max(least, 2) and (enough or spent)):
+                break
+        return found
 
     def _guided(self, starts: Sequence[Evaluation]) -> list[Evaluation]:
         """Return starts for controls with few pieces, from the problem without that limit."""
@@ -110,7 +127,7 @@ class Multistart:
         other = self._evaluator.for_problem(loose.changed())
         other.tolerance = max(other.tolerance, 1e-4)
         guide = Multistart(loose, other, self._surveyed)
-        sketch = guide._explore(starts, 1 if other.tolerance >= COARSE else _FIRST_STARTS)
+        sketch = guide._explore(starts)
         if not sketch.promising:
             return []
         plans = [coarsened(problem, sketch.plan, even=even) for even in (False, True)]

@@ -17,7 +17,7 @@ def finalists(evaluator: Evaluator) -> list[Evaluation]:
     if rough is None:
         return [best] if best else []
     if best is not None and evaluator.keeps_limits(best):
-        if evaluator.merit(rough) > evaluator.merit(best) - evaluator.tolerance / 10:
+        if evaluator.merit(rough) > evaluator.merit(best) - evaluator.tolerance / 2:
             return [best]
     evaluator.best_rough = None
     found = evaluator.record(evaluator.simulate(rough.plan, fine=True))

@@ -53,6 +53,9 @@ def find_plan(problem: Problem, options: Options, clock: Clock) -> Outcome:
                 return _without_plan(evaluator, strategy, options)
         except OutOfTime:
             finalists(evaluator)
+            inside, best = evaluator.best_inside, evaluator.best
+            if inside and not (best and evaluator.keeps_limits(best) and best.cost <= inside.cost):
+                evaluator.record(evaluator.simulate(inside.plan, fine=True))
             if evaluator.best is not None and evaluator.keeps_limits(evaluator.best):
                 return Outcome(evaluator, evaluator.best, _CUT_SHORT, strategy.optima)
             raise SolveError(

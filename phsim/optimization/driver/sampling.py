@@ -20,6 +20,7 @@ _DURATIONS = (0.25, 0.5, 0.75)
 _DIMENSIONS = 12
 """The most coordinates that the controls get in all."""
 _STEPS = 5
+_STATES = 20
 # The box reaches past each bound by this much, since optima so often lie on one.
 _OVERLAP = 0.04
 
@@ -37,7 +38,7 @@ def first_plans(evaluator: Evaluator) -> tuple[list[Evaluation], list[Evaluation
     def attempt(plan: Plan, *, fine: bool = False) -> Evaluation:
         if plan.key() not in seen:
             evaluator.clock.check()
-            seen[plan.key()] = evaluator.simulate(plan, fine=fine)
+            seen[plan.key()] = evaluator.simulate(plan, fine=fine, quick=True)
         found: Evaluation = seen[plan.key()]
         return found
 
@@ -243,20 +244,28 @@ def spread_points(count: int, size: int, random: np.random.Generator) -> Floats:
     return np.asarray((strata + random.random((count, size))) / count)
 
 
-def distances(plans: list[Plan]) -> Floats:
-    """Return how unlike each two plans are, from zero to one, by the ranks of their values."""
-    features = []
-    for plan in plans:
-        shares = (np.arange(2 * _STEPS) + 0.5) / (2 * _STEPS)
-        values = [c.at(c.edges[0] + shares * np.ptp(c.edges)) for c in plan.courses]
-        features.append(np.hstack([*values, np.repeat([*plan.decisions, plan.final_time], 3)]))
-    columns = [np.unique(column, return_inverse=True)[1] for column in np.transpose(features)]
-    ranks = np.array([column / column.max() for column in columns if column.any()]).reshape(
-        -1, len(plans)
-    )
-    return np.asarray(
-        np.sqrt(np.square(ranks[:, :, None] - ranks[:, None]).sum(axis=0) / max(len(ranks), 1))
-    )
+def _distances(evaluations: list[Evaluation]) -> Floats:
+    """Return how unlike each two plans are, by the ranks of their values and of their states.
+
+    Plans that look alike may lead to another course of the run, which is what sets optima apart.
+    """
+    shares, chosen, reached = (np.arange(2 * _STEPS) + 1) / (2 * _STEPS), [], []
+    for evaluation in evaluations:
+        plan, run = evaluation.plan, evaluation.verdicts[0].trajectory.run
+        values = [c.at(c.edges[0] + (shares - 0.05) * np.ptp(c.edges)) for c in plan.courses]
+        chosen.append(np.hstack([*values, np.repeat([*plan.decisions, plan.final_time], 3)]))
+        times = run.t[0] + shares[1::2] * np.ptp(run.t)
+        reached.append(
+            np.hstack([[], *(np.interp(times, run.t, run[x]) for x in run.model.states[:_STATES])])
+        )
+    total = np.zeros((len(evaluations),) * 2)
+    for features, weight in ((chosen, 1.0), (reached, 2.0)):
+        columns = [np.unique(column, return_inverse=True)[1] for column in np.transpose(features)]
+        ranks = np.reshape([c / c.max() for c in columns if c.any()], (-1, len(evaluations)))
+        total += (
+            weight * np.square(ranks[:, :, None] - ranks[:, None]).sum(axis=0) / max(len(ranks), 1)
+        )
+    return np.sqrt(total)
 
 
 def varied(evaluator: Evaluator, evaluations: list[Evaluation]) -> list[Evaluation]:
@@ -266,7 +275,7 @@ def varied(evaluator: Evaluator, evaluations: list[Evaluation]) -> list[Evaluati
     )
     if not ranked:
         return []
-    apart, quality = distances([e.plan for e in ranked]), np.linspace(1.0, 0.3, len(ranked))
+    apart, quality = _distances(ranked), np.linspace(1.0, 0.3, len(ranked))
     order, nearest = [0], apart[0]
     while nearest.max() > 0:
         order.append(int(np.argmax(nearest * quality**2)))

@@ -27,7 +27,7 @@ from phsim.optimization.shooting.local import descend
 from phsim.optimization.shooting.refinement import refine
 from phsim.optimization.shooting.switching import switching_functions
 
-_SAMPLE = 16
+_SAMPLE = 12
 _FEW_SCENARIOS = 5
 _RUGGED = 4
 """So many local optima of a smooth problem suggest that there are more."""
@@ -99,13 +99,13 @@ class Strategy:
     def _continuous(self, box: Box, guesses: list[Evaluation], seeds: list[Evaluation]) -> None:
         evaluator, single = self._evaluator, self._options.starts == 1
         if not single:
-            seeds = seeds + list(map(evaluator, self._sample(box, _SAMPLE)))
+            seeds = seeds + [evaluator(plan, quick=True) for plan in self._sample(box, _SAMPLE)]
         starts = list(dict.fromkeys([*guesses, *varied(evaluator, seeds)])) or seeds[:1]
         direct = self._multistart(starts)
         jumps = switching_functions(evaluator).may_jump
         if direct and not direct.search.scaler.kinked and not (jumps and box.complete):
             self.collocation = direct
-            direct.solve(starts, *[1] * single)
+            direct.solve(starts, single=single)
             self.optima = max(len(direct.optima), 1)
             self.smooth = not direct.search.scaler.kinked
             solved = direct.search.best is not None and direct.search.best.finished
@@ -115,7 +115,11 @@ class Strategy:
                     return
         before = evaluator.best
         found = self._globally(box, guesses, seeds, evolve=jumps or self.optima >= _RUGGED)
-        if found is None or (box.complete and evaluator.violation(found) < 1e-3):
+        if (
+            found is None
+            or evaluator.clock.is_late
+            or (box.complete and evaluator.violation(found) < 1e-3)
+        ):
             self.smooth &= found is None or (
                 before is not None and evaluator.merit(before) <= evaluator.merit(found)
             )
@@ -153,7 +157,7 @@ class Strategy:
             return
         seed = coarse if self.smooth else refine(evaluator, coarse, _SEED_STEPS)[0]
         if (direct := self._multistart([seed, *starts])) is not None:
-            direct.solve([seed], 1)
+            direct.solve([seed])
             found, former = direct.search.best, self.collocation and self.collocation.search.best
             if not former or (found and found.beats(former, 0.0)):
                 self.collocation = direct
@@ -224,7 +228,7 @@ class Strategy:
                 direct.search.resume(estimate, feasible=False, stretch=True).evaluation
             ):
                 return
-            direct.solve([start], 1)
+            direct.solve([start])
         elif start.error is None:
             descend(evaluator, start, tolerance=evaluator.tolerance, radius=0.1, rounds=1)
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Hashable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,11 @@ import numpy as np
 from phsim.core.errors import ModelError, SolveError
 from phsim.optimization.evaluation import FEASIBLE, Evaluation, Evaluator
 from phsim.optimization.nlp import Floats, Indices
+from phsim.optimization.peaks import peaks_of
 from phsim.optimization.plan import split
 from phsim.optimization.problem import Constraint
 from phsim.optimization.replay import Verdict, excess_of, peak_rows
-from phsim.optimization.shooting.sensitivities import Derivatives
+from phsim.optimization.shooting.sensitivities import Derivatives, Parametrised
 from phsim.optimization.shooting.switching import Edge, switching_functions
 from phsim.optimization.shooting.variables import Variables
 
@@ -67,8 +69,10 @@ class DenseProgram:
         problem, sizes = self.problem, evaluator.sizes
         self.variables = Variables(problem, start.plan, most)
         self.fine, self.scale = start.fine, evaluator.size(start.cost)
-        self.by_differences = any(control.shape == "exponential" for control in problem.controls)
         self.switching = switching_functions(evaluator)
+        # For very few variables, a model with sensitivities takes longer to build than it saves.
+        few = self.variables.count <= 3 and bool(problem.controls) and not self.switching.may_jump
+        self.by_differences = few or any(c.shape == "exponential" for c in problem.controls)
         left = sorted(evaluator.left)
         self._ranges = tuple(
             x._replace(bound=x.bound + x.side * 10 * FEASIBLE * sizes.ranges[k])
@@ -173,6 +177,10 @@ class DenseProgram:
             self.by_differences = True
         return Linearisation(self._differences(iterate), {})
 
+    @cached_property
+    def _parametrised(self) -> Parametrised:
+        return Parametrised(self.variables)
+
     def _by_sensitivities(self, iterate: Iterate) -> Linearisation | None:
         problem, count = self.problem, self.variables.count
         slopes, costs = np.zeros((*iterate.peaks.shape, count)), []
@@ -180,10 +188,16 @@ class DenseProgram:
         for scenario, verdict in enumerate(iterate.evaluation.verdicts):
             path, peaks = verdict.trajectory, iterate.peaks[scenario]
             near = self.switching.times(path)
+            flanks = [_flanks(verdict, k, rows[rows >= 0]) for k, rows in enumerate(peaks.T)]
             wanted = peaks[peaks >= 0]
             ends = [problem.start_time, iterate.evaluation.plan.final_time]
-            times = np.unique(np.hstack([ends, near, path.run.t[wanted[path.sides[wanted] == 0]]]))
-            own = Derivatives(self.evaluator, self.variables, iterate.variables, scenario, times)
+            times = np.hstack([ends, near, path.run.t[wanted[path.sides[wanted] == 0]]])
+            times = np.unique(
+                np.hstack([times, *(own[np.isfinite(own)] for own in flanks)]).clip(*ends)
+            )
+            own = Derivatives(
+                self.evaluator, self._parametrised, iterate.variables, scenario, times
+            )
             run, last = own.path.run, np.array([len(own.path.t) - 1])
             terms = [(problem.sense, problem.objective.expression), (1, problem.penalty)]
             terms = [(sign, term) for sign, term in terms if term is not None]
@@ -197,8 +211,10 @@ class DenseProgram:
                 rows = np.where(
                     rows == len(path.t) - 1, last, own.rows_at(path.run.t[rows], path.sides[rows])
                 )
-                factor = (limit.side or 1) / self.sizes[index]
-                slopes[scenario, present, index] = factor * own.of(limit.quantity.expression, rows)
+                quantity = limit.quantity.expression
+                found, tops = own.of(quantity, rows), np.isfinite(flanks[index][0])
+                found[tops] = own.at_peaks(quantity, flanks[index][:, tops], found[tops])
+                slopes[scenario, present, index] = found * (limit.side or 1) / self.sizes[index]
             if self.switching.may_jump:
                 edges |= {(scenario, k): e for k, e in self.switching.edges(own, near).items()}
         gradients = np.array(costs) if self.costs > 1 else np.mean(costs, axis=0, keepdims=True)
@@ -218,3 +234,15 @@ class DenseProgram:
                         jacobian[:, index] = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
                         break
         return jacobian
+
+
+def _flanks(verdict: Verdict, limit: int, rows: Indices) -> Floats:
+    """Return a time before and one after each of these rows that is a peak between jumps; else NaN."""
+    t, flanks = verdict.trajectory.run.t, np.full((2, len(rows)), np.nan)
+    if limit < verdict.excess.shape[1]:
+        tops = np.isin(rows, peaks_of(t, verdict.excess[:, limit]).rows)
+        own = rows[tops]
+        # Another run's peak may lie a little earlier or later.
+        reach = np.maximum(t[own + 1] - t[own], t[own] - t[own - 1]).clip(2e-5 * np.ptp(t))
+        flanks[:, tops] = t[own] - reach, t[own] + reach
+    return flanks

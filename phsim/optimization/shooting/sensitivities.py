@@ -14,9 +14,9 @@ import numpy as np
 from phsim.compiler.extension import with_component, with_laws
 from phsim.compiler.pipeline import compile_flat
 from phsim.core.maths import der
+from phsim.core.symbols import column, entries
 from phsim.optimization.evaluation import Evaluator
 from phsim.optimization.nlp import Floats, Indices
-from phsim.optimization.problem import Problem
 from phsim.optimization.replay import Trajectory, trajectory
 from phsim.optimization.shooting.variables import FIXED, Variables
 from phsim.optimization.statement.additions import new_part
@@ -25,49 +25,42 @@ from phsim.simulation.values import merged
 _RTOL = 1e-7
 
 
-class _Parametrised:
-    """A model whose controls follow any plan with the structure of some variables.
+class Parametrised:
+    """A model whose controls follow the plan at any value of some variables.
 
     Attributes
     ----------
-    numbers, weights, changes
-        The names of the parameters that stand for those of `Variables`, by place, and for a change
-        in each variable that the controls read.
+    parameters
+        For each variable that the controls read, the names of its value and of a change in it.
     events
         The names of the events that only carry the plan out.
     """
 
-    def __init__(self, problem: Problem, variables: Variables) -> None:
-        self.model = problem.model
-        self.numbers: dict[int, str] = {}
-        self.weights: dict[int, str] = {}
-        self.changes: dict[int, str] = {}
+    def __init__(self, variables: Variables) -> None:
+        problem = variables.problem
+        self.model, self.variables = problem.model, variables
+        self.parameters: dict[int, tuple[str, str]] = {}
         self.events: set[str] = set()
-        self._part, self._index = new_part(problem.model, "plan"), variables.index
+        self._part = part = new_part(problem.model, "plan")
+        places = np.hstack(
+            [np.zeros(0, np.intp), *(own for pair in variables.controls for own in pair)]
+        )
+        moved = [ca.SX(0.0)] * (variables.count + 1)
+        for index in sorted(set(variables.index[places].tolist()) - {FIXED}):
+            # The change stays zero, so that its sensitivity is scaled as the variable is.
+            moved[index] = part.parameter(f"at{index}", 0.0) + part.parameter(f"by{index}", 0.0)
+            self.parameters[index] = f"{part._label}.at{index}", f"{part._label}.by{index}"
+        numbers = entries(
+            column(moved)[variables.index.tolist()] * variables.weights + variables.base
+        )
         laws = {}
-        for count, (control, places) in enumerate(
+        for count, (control, own) in enumerate(
             zip(problem.controls, variables.controls, strict=True)
         ):
-            edges, values = (list(map(self._number, own.tolist())) for own in places)
+            edges, values = ([numbers[place] for place in some] for some in own)
             laws[control.name] = self._law(count, edges, values, linear=control.shape == "linear")
         if laws:
-            self.model = compile_flat(
-                with_laws(with_component(problem.model.flat, self._part), laws)
-            )
-
-    def _parameter(self, names: dict[int, str], place: int, kind: str) -> ca.SX:
-        name = f"{kind}{place}"
-        if place not in names:
-            names[place] = f"{self._part._label}.{name}"
-            self._part.parameter(name, 0.0)
-        return ca.SX(self._part[name])
-
-    def _number(self, place: int) -> ca.SX:
-        number = self._parameter(self.numbers, place, "number")
-        if self._index[place] == FIXED:
-            return number
-        change = self._parameter(self.changes, int(self._index[place]), "change")
-        return number + self._parameter(self.weights, place, "weight") * change
+            self.model = compile_flat(with_laws(with_component(problem.model.flat, part), laws))
 
     def _law(self, count: int, edges: list[ca.SX], values: list[ca.SX], *, linear: bool) -> ca.SX:
         part, pieces = self._part, len(edges) - 1
@@ -84,10 +77,7 @@ class _Parametrised:
             piece = part.discrete(f"piece{count}", 0.0)
             assign: dict[Any, Any] = {piece: piece + 1}
             for target, options in settings.items():
-                chosen = (
-                    ca.if_else(piece == k, option, 0.0) for k, option in enumerate(options[1:])
-                )
-                assign[target] = sum(chosen)
+                assign[target] = ca.dot(ca.SX(range(pieces - 1)) == piece, column(options[1:]))
             # As a schedule's steps do, these come before the model's own events.
             name = f"switch{count}"
             part.event(
@@ -109,17 +99,12 @@ class Derivatives:
     """
 
     def __init__(
-        self, evaluator: Evaluator, variables: Variables, at: Floats, scenario: int, times: Floats
+        self, evaluator: Evaluator, own: Parametrised, at: Floats, scenario: int, times: Floats
     ) -> None:
-        problem, numbers = evaluator.problem, variables.numbers(at)
-        structure = tuple(c.shape for c in problem.controls), variables.index.tobytes()
-        key = "parametrised", structure, tuple(len(places.values) for places in variables.controls)
-        if key not in evaluator.cache:
-            evaluator.cache[key] = _Parametrised(problem, variables)
-        own: _Parametrised = evaluator.cache[key]
-        values = {name: numbers[place] for place, name in own.numbers.items()}
-        values |= {name: variables.weights[place] for place, name in own.weights.items()}
-        columns = [(name, index, 1.0) for index, name in own.changes.items()]
+        problem, variables = evaluator.problem, own.variables
+        numbers = variables.numbers(at)
+        values = {name: at[index] for index, (name, _) in own.parameters.items()}
+        columns = [(name, index, 1.0) for index, (_, name) in own.parameters.items()]
         for decision, place in zip(problem.decisions, variables.decisions, strict=True):
             values[decision.name] = numbers[place]
             if variables.index[place] != FIXED:
@@ -159,8 +144,27 @@ class Derivatives:
             slopes = run._slopes(quantity, rows) @ self._to_variables
         last = rows == len(run.t) - 1
         if last.any() and self._ending[:-1].any():
-            key = quantity if isinstance(quantity, str) else quantity.element_hash()
-            if key not in self._rates:
-                self._rates[key] = der(run.model[quantity]), quantity
-            slopes[last] += run.final[self._rates[key][0]] * self._ending[:-1]
+            slopes[last] += run.final[self._rate(quantity)] * self._ending[:-1]
         return slopes
+
+    def at_peaks(self, quantity: Any, flanks: Floats, fixed: Floats) -> Floats:
+        """Return the derivatives of peaks, each from a time on both of its flanks.
+
+        A peak moves in time, so the flanks count in the shares in which their slopes in time
+        cancel. That holds for a corner too. Where they cannot cancel, `fixed` stands.
+        """
+        if not flanks.size:
+            return fixed
+        left, right = (self.rows_at(times, np.zeros(len(times), dtype=np.intp)) for times in flanks)
+        rates = self.path.run[self._rate(quantity)]
+        opposed = rates[left] * rates[right] < 0
+        opposed &= np.cumsum(self.path.sides != 0)[left] == np.cumsum(self.path.sides != 0)[right]
+        shares = (rates[right] / np.where(opposed, rates[right] - rates[left], 1.0))[:, None]
+        mixed = shares * self.of(quantity, left) + (1 - shares) * self.of(quantity, right)
+        return np.where(opposed[:, None], mixed, fixed)
+
+    def _rate(self, quantity: Any) -> ca.SX:
+        key = quantity if isinstance(quantity, str) else quantity.element_hash()
+        if key not in self._rates:
+            self._rates[key] = der(self.path.run.model[quantity]), quantity
+        return ca.SX(self._rates[key][0])

@@ -20,6 +20,7 @@ SMALL = 0.02
 """The size of a small change, in the scaled variables."""
 _LEAST_RADIUS = 1e-6
 _MOST_PENALTY = 1e6
+_FEW = 24
 _ACCEPTED = 0.05
 _CLEARANCE = 1e-5
 """How far to stay from a cliff, so that another solver's error does not carry a plan over it."""
@@ -64,9 +65,14 @@ class Sqp:
             point, local = self._point, self._local
             step, trial = self._advance()
             if trial is None:
-                if step is None or self._radius < SMALL / 10 <= self._promise_scale(step):
-                    return Result(point, False, step, local, self._cliffs)
-                return Result(point, True, step, local, self._cliffs)
+                held = step is None or np.abs(step.change).max() > 0.9 * self._radius
+                stalled = held and self._radius < SMALL / 10
+                if stalled and not program.by_differences and program.variables.count <= _FEW:
+                    # A peak may move in a way that no sensitivity at a set time shows.
+                    program.by_differences, previous, self._radius = True, None, SMALL / 4
+                    self._hessian = np.zeros_like(self._hessian)
+                    continue
+                return Result(point, not stalled, step, local, self._cliffs)
             assert step is not None
             previous, self._point = (
                 (step, trial.variables - point.variables, local, self._cliffs),
@@ -79,10 +85,6 @@ class Sqp:
             if len(merits) >= 6 and gained < 2 * self._least and settled:
                 break
         return Result(self._point, not program.variables.count, None, None, [])
-
-    def _promise_scale(self, step: Step) -> float:
-        """Return how long a step would be that the trust region does not hold back."""
-        return SMALL if np.abs(step.change).max() > 0.9 * self._radius else 0.0
 
     @property
     def _cliffs(self) -> list[Hashable]:
@@ -138,7 +140,7 @@ class Sqp:
             step = firmer
         if step is not None and left(step) <= 1e-9 and hard.any():
             prices = np.bincount(program.groups, step.rows[: len(rows)], len(hard))[hard].max()
-            self._penalty = max(2 * prices, (self._penalty + 2 * prices) / 2, 0.1)
+            self._penalty = max(2 * prices, (self._penalty + 2 * prices) / 2, 2.0)
         return step
 
     def _predicted(self, change: Floats) -> Floats:
