@@ -17,6 +17,7 @@ from phsim.simulation.case import Case
 from phsim.simulation.formula import Array, Formula
 from phsim.simulation.jumps import jumps
 from phsim.simulation.point import Point
+from phsim.simulation.roundoff import keep_sides
 from phsim.simulation.state import State
 
 # Times this close, relative to their size, are one instant: 0.1 * 3 is 0.3.
@@ -260,7 +261,9 @@ class Agenda:
             numbers = np.array([changes[key][0] for key in own])
             cause, shift = f"the event '{names[0]}'", group[0].shift
             with state.moving(shift):
+                before = state.point.copy()
                 state.change(list(own), numbers, np.array(directions).T, hold=hold, cause=cause)
+                keep_sides(state, before)
                 state.update_modes()
             if len(shift):
                 self.notice(shift)

@@ -166,6 +166,11 @@ class Kernel:
         return MatrixFormula(ca.jacobian(watched, unknowns), self.vector)
 
     @cached_property
+    def margin_sizes(self) -> Formula:
+        """The size of the numbers that each margin compares."""
+        return Formula(safe_at_zero(column(m.size for m in self.switches.margins)), self.vector)
+
+    @cached_property
     def acting_modes(self) -> list[int]:
         """The modes that the DAE itself holds."""
         equations = ca.vertcat(self.ode, self.alg)

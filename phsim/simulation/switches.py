@@ -17,12 +17,16 @@ from phsim.simulation.constraints import constraints
 
 
 class Margin(NamedTuple):
-    """``value`` is positive while a mode holds; ``crossed`` is true once it no longer does."""
+    """``value`` is positive while a mode holds; ``crossed`` is true once it no longer does.
+
+    ``size`` is that of the numbers which are compared, and so sets the round-off in ``value``.
+    """
 
     value: ca.SX
     crossed: ca.SX
     mode: int
     strict: bool = False
+    size: ca.SX | float = 0.0
 
 
 class Switches:
@@ -86,8 +90,8 @@ class Switches:
     def _compare(self, a: ca.SX, b: ca.SX, *, strict: bool = False) -> ca.SX:
         literal = a < b if strict else a <= b
         mode = self._new_mode(literal)
-        margin = Margin((2 * mode - 1) * (b - a), ca.ne(literal, mode), len(self.modes) - 1, strict)
-        self.margins.append(margin)
+        value, index = (2 * mode - 1) * (b - a), len(self.modes) - 1
+        self.margins.append(Margin(value, ca.ne(literal, mode), index, strict, ca.fabs(a)))
         return mode
 
     def _equal(self, a: ca.SX, b: ca.SX) -> ca.SX:
