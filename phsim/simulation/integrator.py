@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from itertools import compress
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.tape import depends
 from phsim.core.arithmetic import total
 from phsim.core.errors import PhsimError, PhsimWarning
@@ -162,7 +162,7 @@ class Integrator:
             repeated = np.repeat(points, count, axis=0)
             kernel.algebraic.complete(repeated, moved.reshape(-1, len(point)))
         leapt = None
-        negative = reached and min(states[-1, 0].tolist()) < 0
+        negative = reached and states[:, 0].min() < 0
         if negative and (leap := first_leap(kernel, point, points, atol * scales)):
             (reached, leapt), failure = leap, "a state leapt below zero"
             points, moved, quad = points[:reached], moved[:reached], quad[:reached]
@@ -187,7 +187,7 @@ class Integrator:
             states, quad = native.run_many(starts[:, moving], starts[:, self._held], *request)
             rows[:, 1:, moving] = states
             errors = accuracy.atol * scales
-            for k in np.flatnonzero((states[:, -1] < -errors[:, moving]).any(axis=1)):
+            for k in np.flatnonzero((states.min(axis=1) < -errors[:, moving]).any(axis=1)):
                 if first_leap(self._kernel, starts[k], rows[k, 1:], errors[k]):
                     rows[k] = np.nan
             rows[quad[:, -1, :2].any(axis=1)] = np.nan
@@ -214,16 +214,13 @@ def _quadratures(kernel: Kernel, *, watching: bool) -> ca.SX:
         followed += entries(
             ca.fmin(ca.fmax(kernel.margins.expressions[kernel.watched], -1e30), 1e30)
         )
-    bounded = _bounded_states(dynamics) if any(c.warn for c in dynamics.flat.checks) else []
+    bounded = []
+    if any(check.warn for check in dynamics.flat.checks):
+        bounded = list(compress(entries(dynamics.x), kernel.non_negative))
     if not (alarms or bounded or followed):
         return ca.SX(0, 1)
     below = total(ca.SX.binary(ca.OP_LT, state, _BELOW_ZERO) for state in bounded)
     return column([_ALARM * total(alarms), _ALARM * below, *followed])
-
-
-def _bounded_states(dynamics: Dynamics) -> list[ca.SX]:
-    declared = map(dynamics.flat.by_key.get, dynamics.x_keys)
-    return [variable.symbol for variable in declared if variable and variable.bounds[0] == 0]
 
 
 def integrator(kernel: Kernel, *, watching: bool = False, live: bool = False) -> Integrator:

@@ -159,6 +159,12 @@ class Kernel:
         return np.asarray((curved & own) | depends(self.ode, dynamics.z))
 
     @cached_property
+    def non_negative(self) -> NDArray[np.bool_]:
+        """Which states are declared with a lower bound of zero."""
+        declared = map(self.dynamics.flat.by_key.get, self.dynamics.x_keys)
+        return np.array([v is not None and v.bounds[0] == 0 for v in declared], dtype=bool)
+
+    @cached_property
     def margin_gradients(self) -> MatrixFormula:
         """The derivatives of the watched margins by x and z."""
         unknowns = ca.vertcat(self.dynamics.x, self.dynamics.z)

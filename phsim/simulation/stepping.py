@@ -67,7 +67,9 @@ class Stepper:
         state, accuracy = self._state, self._accuracy
         if not state.kernel.watched:
             trace, count = self._integrate(np.array([stop]))
-            if trace.failure is None and not trace.alarms.any():
+            # A state that dipped below zero between few rows may have leapt and come back.
+            unseen = trace.left_bounds and count < len(_PROBES)
+            if trace.failure is None and not trace.alarms.any() and not unseen:
                 self._accept(trace, count)
                 return None
         began = state.time
