@@ -46,7 +46,7 @@ def test_a_sample_is_taken_once(compare, sensitivities):
 @pytest.mark.parametrize("persistent", [True, False])
 def test_harvest_then_refill_on_one_threshold(compare, persistent):
     m, tank, low, size = decaying_tank()
-    m.event(when=tank.c.S <= low, assign={m.sample: size}, name="take")
+    m.event(when=low >= tank.c.S, assign={m.sample: size}, name="take")
     ripe = compare(tank.c.S, low)
     m.event(when=ripe, assign={m.refill: size}, delay=0.01, persistent=persistent, name="fill")
     model = m.compile()
@@ -64,7 +64,7 @@ def test_later_samples_of_a_tank_that_rests_on_the_threshold():
     tank, active = m.add(Tank("tank", 1.0, {"S": 10.0})), m.discrete("active", 1.0)
     decay = m.add(Reaction("decay", {"S": -1}, active * RATE * tank.c.S))
     m.connect(tank, decay, m.add(Sample("sample")))
-    ripe = tank.c.S <= m.parameter("low", 5.0)
+    ripe = m.parameter("low", 5.0) >= tank.c.S
     m.event(when=ripe, assign={active: 0}, name="quench")
     m.event(when=ripe, assign={m.sample: m.parameter("size", 0.5) / 2}, delay=0.1, name="take")
     m.event(at=[7, 8, 9, 10], assign={m.sample: 0.07}, name="assay")
@@ -79,7 +79,7 @@ def test_later_samples_of_a_tank_that_rests_on_the_threshold():
 def test_a_function_of_the_concentration(form):
     m, tank, low, size = decaying_tank()
     if form == "offset":
-        ripe = 300 + tank.c.S <= 300 + low
+        ripe = 300 + low >= 300 + tank.c.S
     else:
         y = m.variable("y", 1.0)
         m.equation(y + ph.exp(y), tank.c.S)
@@ -95,7 +95,7 @@ def test_a_tiny_real_reset_re_arms(gain):
     m, tank, low, _ = decaying_tank()
     count = m.discrete("count", 0)
     reset = ph.where(count < 2, 1 + gain, 1) * tank.c.S
-    m.event(when=tank.c.S <= low, assign={tank.c.S: reset, count: count + 1})
+    m.event(when=low >= tank.c.S, assign={tank.c.S: reset, count: count + 1})
     times = [event.time for event in ph.simulate(m.compile(), [0, 6]).events]
     assert np.diff(times) == approx([gain / RATE] * 2, rel=0.01, abs=0)
 
