@@ -229,9 +229,7 @@ class Evaluator:
                 break
             if not len(closer := _around_sharp_peaks(problem.limits, verdict, accuracy)):
                 break
-            # A time within round-off of another would cost the solver its scale of time.
             times = np.union1d(times, closer)
-            times = times[np.diff(times, append=np.inf) > 1e-12 * np.ptp(times)]
         return verdict
 
     def record(self, evaluation: Evaluation) -> Evaluation:

@@ -99,7 +99,11 @@ def trajectory(
 ) -> Trajectory:
     """Simulate; `sizes` are those of the states, for the tolerance."""
     atol = absolute_tolerance(sizes, rtol)
-    run, sides = solve_run(model, times, values, rtol, atol, sensitivities)[0]._two_sided()
+    # A time within round-off of another would cost the solver its scale of time.
+    apart = np.diff(times, append=np.inf) > 1e-11 * np.ptp(times)
+    times = np.append(times[0], times[apart & (times > times[0] + 1e-11 * np.ptp(times))])
+    run = solve_run(model, times, values, rtol, atol, sensitivities, advise=False)[0]
+    run, sides = run._two_sided()
     early = run.t - 2 * SAME * (times[-1] - times[0]) * (sides < 0)
     return Trajectory(run, np.minimum.accumulate(early[::-1])[::-1], sides)
 

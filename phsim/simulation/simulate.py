@@ -84,10 +84,12 @@ def solve_run(
     seed: int = 0,
     *,
     patient: bool = True,
+    advise: bool = True,
 ) -> tuple[Run, list[str]]:
     """Simulate, and return the warnings with the run instead of giving them.
 
-    Unless `patient`, the solver's first failure is final and gets no diagnosis.
+    Unless `patient`, the solver's first failure is final and gets no diagnosis. Unless `advise`,
+    there are no warnings, which may take another run to find.
     """
     require_model(model, "simulate")
     grid = output_times(times)
@@ -125,6 +127,8 @@ def solve_run(
         # If the finer run fails, what stayed so small was round-off, and the first run stands.
         with contextlib.suppress(SolveError):
             run, left_bounds = attempt(accuracy._replace(patient=False), finer)
+    if not advise:
+        return run, []
     advice = _advice(run._rows) if model.flat.checks else []
     if left_bounds and not advice and len(grid) < _FINE_POINTS:
         # A state dipped below zero between the output times; a finer grid shows the cause.

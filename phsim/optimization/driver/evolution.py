@@ -46,14 +46,14 @@ class Evolution:
         self._started: set[bytes] = set()
         self._budget = evaluator.clock.work + _MOST_WORK
 
-    def run(self, guesses: list[Evaluation], seeds: list[Evaluation], *, evolve: bool) -> None:
+    def run(self, guesses: list[Evaluation], seeds: list[Evaluation], *, thorough: bool = True) -> None:
         """Search from the guesses, and from the best of the seeds and a sample.
 
-        Unless `evolve` is set, that is all if those starts agree.
+        That is all if those starts agree. Unless `thorough`, evolution ends at its first calm.
         """
         evaluator, size = self._evaluator, self._box.size
         evaluator.clock.begin("sampling", f"sampling plans in {size} dimensions")
-        points = spread_points(min(16 * size, 160), size, self._random)
+        points = spread_points(min(12 * size, 120), size, self._random)
         sample = []
         for point in points:
             sample.append(evaluator(self._box.plan(point), quick=True))
@@ -64,10 +64,10 @@ class Evolution:
             if self.best is None or not self.spent:
                 self.descend(start)
         self.exhausted = self.spent and (len(self.optima) > 1 or self.optima.hits[:1] < [2])
-        if self.best and not self.spent and (evolve or len(self.optima) > 1 or not self.feasible):
-            self._hop()
+        self._hop()
+        if self.best and not self.spent and (len(self.optima) > 1 or not self.feasible):
             ranking = np.argsort([evaluator.merit(item) for item in sample], kind="stable")
-            self._evolve(points[ranking[: int(np.clip(6 * size, 12, 48))]])
+            self._evolve(points[ranking[: int(np.clip(6 * size, 12, 48))]], _CALM if thorough else 1)
 
     @property
     def spent(self) -> bool:
@@ -118,7 +118,7 @@ class Evolution:
             self._merits[plan.key()] = self._evaluator.merit(self._evaluator(plan, quick=True))
         return min(self._merits[plan.key()], 1e30)
 
-    def _evolve(self, population: Floats) -> None:
+    def _evolve(self, population: Floats, patience: int) -> None:
         from scipy.optimize import differential_evolution
 
         evaluator, box, calm = self._evaluator, self._box, 0
@@ -145,7 +145,7 @@ class Evolution:
             if improved:
                 self._hop()
             collapsed = np.ptp(merits) < self._tolerance
-            if collapsed or calm >= _CALM * (1 if self.optima.hits[0] > 1 else 2):
+            if collapsed or calm >= patience * (1 if self.optima.hits[0] > 1 else 2):
                 return
             if self.spent:
                 break

@@ -21,6 +21,7 @@ from phsim.optimization.plan import Plan, conformed, plan_of
 _FIRST_STARTS = 3
 _USUAL_STARTS = 8
 _MOST_STARTS = 20
+_RUGGED = 4
 _SURVEYED = 10
 """So many plans give the scales, and the states that cannot become negative."""
 # Effort is iterations times variables, and the same on every machine. Starts that agree get this
@@ -51,6 +52,15 @@ class Multistart:
         placed = any(control.times is None and control.pieces != 1 for control in problem.controls)
         self.optima = LocalOptima(1.5e-2 if placed else 1e-3)
         self.nearest: Attempt | None = None
+
+    @property
+    def rugged(self) -> bool:
+        """Whether there are so many local optima that the starts will have missed some.
+
+        Those that a free final time has between events do not count, since each is visited.
+        """
+        ranges = windows(self._problem, self._surveyed[0].plan.decisions)
+        return len(self.optima) >= _RUGGED * len(ranges)
 
     def solve(self, starts: Sequence[Evaluation], *, single: bool = False) -> None:
         """Try starts in their order, only the first if `single`, and refine the best."""

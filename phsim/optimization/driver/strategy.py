@@ -29,8 +29,6 @@ from phsim.optimization.shooting.switching import switching_functions
 
 _SAMPLE = 12
 _FEW_SCENARIOS = 5
-_RUGGED = 4
-"""So many local optima of a smooth problem suggest that there are more."""
 _SEED_STEPS = 24
 _STILL_GAINING = 5e-3
 
@@ -110,11 +108,11 @@ class Strategy:
             self.smooth = not direct.search.scaler.kinked
             solved = direct.search.best is not None and direct.search.best.finished
             if self.smooth and solved and evaluator.keeps_limits(evaluator.best):
-                if self.optima < _RUGGED:
+                if not direct.rugged:
                     self._doubt_unless(direct.search.settled, "refinement was still gaining")
                     return
         before = evaluator.best
-        found = self._globally(box, guesses, seeds, evolve=jumps or self.optima >= _RUGGED)
+        found = self._globally(box, guesses, seeds, thorough=box.complete and not (self.collocation and self.collocation.nearest))
         if (
             found is None
             or evaluator.clock.is_late
@@ -131,13 +129,13 @@ class Strategy:
             self._refine(found, direct is not None, starts)
 
     def _globally(
-        self, box: Box, guesses: list[Evaluation], seeds: list[Evaluation], *, evolve: bool
+        self, box: Box, guesses: list[Evaluation], seeds: list[Evaluation], *, thorough: bool
     ) -> Evaluation | None:
         search = Evolution(self._evaluator, box, self._random)
         if self._options.starts == 1:
             search.descend(min(seeds, key=self._evaluator.merit))
         else:
-            search.run(guesses, seeds, evolve=evolve)
+            search.run(guesses, seeds, thorough=thorough)
         return self._concluded(search)
 
     def _concluded(self, search: Evolution) -> Evaluation | None:
@@ -185,7 +183,7 @@ class Strategy:
             or switching_functions(evaluator).may_jump
         ):
             origin = search.best
-            search.run([], seeds, evolve=True)
+            search.run([], seeds)
             while search.best is not origin and not search.spent:
                 origin = search.best
                 if not change_levels(evaluator, search):

@@ -89,7 +89,7 @@ def _without_derivatives(program: DenseProgram, result: Result, tolerance: float
             best, lowest, place = found, value, variables.copy()
         return value
 
-    sizes = (SMALL / 4, SMALL, 2.5 * SMALL) if own.count <= _FEW else (SMALL,)
+    sizes = (SMALL / 4, SMALL) if own.count <= _FEW else (SMALL,) * (own.count <= 2 * _FEW)
     for unit, size, sign in itertools.product(np.eye(own.count), sizes, (1, -1)):
         trial = np.clip(at + sign * size * unit, own.lower, own.upper)
         if (trial != at).any():

@@ -227,6 +227,8 @@ class Variables:
             course = Course(numbers[edges], numbers[values], control.shape)
             if control.times is not None and control.shape == "step":
                 course = course.until(final_time)
+            else:
+                course = course._replace(edges=_in_order(course.edges))
             courses.append(course)
         return conformed(self.problem, Plan(tuple(courses), numbers[self.decisions], final_time))
 
@@ -245,3 +247,12 @@ def _free_edges(control: DecisionVariable, course: Course) -> np.ndarray:
         steps = np.abs(np.diff(course.values, prepend=np.nan))
         free &= steps > (0.0 if control.switched else _JUMP * np.ptp(course.values))
     return np.asarray(free)
+
+
+def _in_order(edges: Floats) -> Floats:
+    """Part edges that the error of a step has pressed together, or past each other."""
+    gaps = GAP * (edges[-1] - edges[0]) / 100 * np.arange(len(edges))
+    if (np.diff(edges) >= gaps[1]).all():
+        return edges
+    inner = np.minimum(np.maximum.accumulate(edges - gaps), edges[-1] - gaps[-1]) + gaps
+    return np.append(inner[:-1], edges[-1])
