@@ -86,3 +86,16 @@ def shoot(rates, start, edges, most, objective, limits, *, jump=None, steps=20):
     )
     assert found.success, found.message
     return -found.fun, most * found.x
+
+
+@functools.cache
+def vessel(trip=False):
+    """A vessel that is filled at the rate F; with `trip`, it also stops far beyond any plan."""
+    m = ph.System("vessel", time_unit="h")
+    flow, volume = m.input("F", 0.0), m.state("V", 0.0)
+    m.equation(ph.der(volume), flow)
+    m.integral("held", volume)
+    m.integral("wear", flow**2)
+    if trip:
+        m.event(when=volume >= 1e3, stop=True)
+    return m.compile()

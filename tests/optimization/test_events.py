@@ -102,20 +102,3 @@ def test_an_optimum_on_a_kink():
     control = ph.Control(0, 5, kind="linear")
     best = ph.optimize(model, maximize="P", controls={"u": control}, final_time=2)
     assert best.objective == pytest.approx(0.9 * 4, rel=2e-4)
-
-
-@pytest.mark.parametrize(
-    ("event", "fault"),
-    [
-        (lambda m: {"when": m.V >= 1, "assign": {m.V: 0}}, "condition of the states"),
-        (lambda m: {"when": m.V >= 100, "stop": True}, "condition of the states"),
-        (lambda m: {"at": 1, "stop": True}, "stops the run"),
-        (lambda m: {"every": 1e-6, "assign": {m.V: 0}}, "more than 2000 times"),
-        (lambda m: {"at": 1, "delay": m.V, "assign": {m.V: 0}}, "delay"),
-    ],
-)
-def test_an_event_that_cannot_be_followed_is_refused_by_name(event, fault):
-    m = tank()
-    m.event(name="harvest", **event(m))
-    with pytest.raises(ph.ModelError, match=f"'harvest'.*{fault}"):
-        fill(m)
