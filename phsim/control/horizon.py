@@ -11,12 +11,14 @@ import numpy as np
 from phsim.compiler.dynamics import Dynamics
 from phsim.compiler.model import Model
 from phsim.compiler.tape import keys_in, substitute
+from phsim.control.actuator import Actuator, rates_of
 from phsim.control.outlook import Outlook, Planner, Soft
 from phsim.control.targets import needed
 from phsim.core.schedule import Profile
 from phsim.core.symbols import TIME_KEY, Bounds, column, entries, label_of, open_range
 from phsim.optimization.collocation import POINTS, defects
 from phsim.optimization.nlp import Block
+from phsim.optimization.problem import Range
 from phsim.simulation.case import bind
 from phsim.simulation.formula import Array, Formula
 
@@ -43,12 +45,20 @@ class Tracking(NamedTuple):
     horizon: int
     preview: bool
     iterations: int
+    slopes: Mapping[str, Range] = {}
 
     def planner(self, limits: Mapping[str, Bounds]) -> Planner:
         """Return a planner for one run."""
         from phsim.control.receding import Receding
 
         return Receding(Prediction(self), limits)
+
+    def actuators(self, limits: Mapping[str, Bounds]) -> dict[str, Actuator]:
+        """Return the hard limits of each control, within these ranges."""
+        return {
+            name: Actuator([open_range(limits[name])], rates_of(ramp, self.slopes.get(name)))
+            for name, ramp in self.ramps.items()
+        }
 
     def describe(self) -> list[str]:
         """Return the problem as lines of text."""
@@ -65,6 +75,11 @@ class Prediction:
     states, unknowns, given
         The keys of the states that move, of the algebraic unknowns, and of all that a plan cannot
         change: parameters, other inputs and constant states.
+    jumps, at_starts
+        For each limit, whether its value moves with the controls, and whether it is needed at the
+        start of a sample.
+    restarted
+        How many unknowns are solved for at the start of a sample too: all, or none.
     """
 
     def __init__(self, goal: Tracking) -> None:
@@ -85,6 +100,15 @@ class Prediction:
         y, limited = ca.vertsplit(values, [0, len(goal.outputs), len(watched)])
         ode = column(rates[key] for key in self.states)
         self._model = ca.Function("model", [dynamics.t, *columns], [ode, dynamics.alg, y, limited])
+        direct = set(controls)
+        if not direct.isdisjoint(keys_in(dynamics.alg)):
+            direct.update(self.unknowns)
+        self.jumps = [not direct.isdisjoint(keys_in(value)) for value in entries(limited)]
+        self.at_starts = [
+            jumps or limit.instant is not None
+            for jumps, limit in zip(self.jumps, goal.limits, strict=True)
+        ]
+        self.restarted = len(self.unknowns) * any(self.at_starts)
 
         starts = dict(zip(goal.state_keys, entries(goal.starts), strict=True))
         wanted = column(starts.get(key, symbols[key]) for key in (*self.states, *self.given))
@@ -113,8 +137,9 @@ class Prediction:
         """Return the block of one sample.
 
         It takes the first state, the previous and the present controls, then the states and the
-        unknowns at each point. Its data is the time, ``given``, the set-points, their weights and
-        those of the moves. It gives the cost, the defects, the residuals and the limited values.
+        unknowns at each point, and the `restarted` unknowns. Its data is the time, ``given``, the
+        set-points, their weights and those of the moves. It gives the cost, the defects, the
+        residuals in the same order, and the limited values at the start and at each point.
         """
         goal, count = self.goal, len(POINTS)
         first, t = ca.SX.sym("first", len(self.states)), ca.SX.sym("t")
@@ -127,15 +152,17 @@ class Prediction:
         times = length * (np.arange(elements)[:, None] + POINTS).ravel()
         points = [self._model(t + at, x[:, j], z[:, j], u, given) for j, at in enumerate(times)]
         ode, alg, y, limited = (ca.SX(ca.hcat(list(part))) for part in zip(*points, strict=True))
+        z0 = ca.SX.sym("z0", self.restarted)
+        _, alg0, _, limited0 = self._model(t, first, z0 if self.restarted else z[:, 0], u, given)
         gaps = []
         for k in range(0, count * elements, count):
             start, part = x[:, k - 1] if k else first, slice(k, k + count)
             gaps.append(defects(start, x[:, part], ode[:, part], ca.SX(length)))
         cost = ca.dot(w, (y[:, -1] - wanted) ** 2) + ca.dot(r, (u - before) ** 2)
         return Block(
-            ca.veccat(first, before, u, x, z),
+            ca.veccat(first, before, u, x, z, z0),
             ca.vertcat(t, given, wanted, w, r),
-            ca.veccat(cost, *gaps, alg, limited),
+            ca.veccat(cost, *gaps, alg, *[alg0] * bool(self.restarted), limited0, limited),
         )
 
 

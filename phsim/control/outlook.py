@@ -7,11 +7,10 @@ from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
 
-from phsim.control.draft import Draft
-from phsim.core.errors import ModelError
+from phsim.control.actuator import Actuator
 from phsim.core.schedule import Profile
 from phsim.core.symbols import Bounds, checked_bounds
-from phsim.optimization.control import Control
+from phsim.optimization.problem import Constraint, Quantity, Range
 
 
 class Outlook(NamedTuple):
@@ -19,12 +18,14 @@ class Outlook(NamedTuple):
 
     ``values`` is for the design model: the measured state, the parameters and the other inputs.
     ``own`` holds the controller's weights and set-points, and ``inputs`` what it applied last.
+    ``elapsed`` is the time since then, but at most one sample time.
     """
 
     time: float
     values: dict[str, Any]
     own: Mapping[str, Any]
     inputs: Mapping[str, float]
+    elapsed: float = 0.0
 
 
 class Forecast(NamedTuple):
@@ -48,51 +49,36 @@ class Goal(Protocol):
     def planner(self, limits: Mapping[str, Bounds]) -> Planner:
         """Return a planner for one run."""
 
+    def actuators(self, limits: Mapping[str, Bounds]) -> dict[str, Actuator]:
+        """Return the hard limits of each control, within these ranges."""
+
     def describe(self) -> list[str]:
         """Return the problem as lines of text."""
 
 
 class Soft(NamedTuple):
-    """One side of a soft limit: ``side * (expression - bound)`` should not be positive."""
+    """One side of a soft limit: ``side * (expression - bound)`` should not be positive.
+
+    A ``window`` restricts it in time, to one instant if its ends are equal. A ``penalty`` replaces
+    the controller's own.
+    """
 
     expression: ca.SX
     label: str
     bound: float
     side: int
+    window: Range | None = None
+    penalty: float | None = None
+
+    @property
+    def instant(self) -> float | None:
+        """The one time at which the limit holds, if it does not last."""
+        return self.window[0] if self.window and self.window[0] == self.window[1] else None
 
     def __str__(self) -> str:
-        return f"{self.label} {'<=' if self.side > 0 else '>='} {self.bound:g}"
-
-
-def read_soft(draft: Draft, limits: Any, option: str) -> list[Soft]:
-    """Return each side of ``{expression: (lower, upper)}``."""
-    if limits is not None and not isinstance(limits, Mapping):
-        raise ModelError(f"{option}= must be a dict such as {{'tank.c.S': (None, 2)}}.")
-    sides = []
-    for quantity, pair in (limits or {}).items():
-        value, label = draft.model.resolve(quantity), draft.model.label(quantity)
-        bounds = zip(checked_bounds(pair, f"'{label}' in {option}="), (-1, 1), strict=True)
-        sides += [Soft(value, label, bound, side) for bound, side in bounds if bound is not None]
-    return sides
-
-
-def read_controls(draft: Draft, controls: Any) -> dict[str, Control]:
-    """Return each control's range, within the input's bounds, with its ramp and start."""
-    if not isinstance(controls, Mapping) or not controls:
-        raise ModelError(f"controls= must be a dict such as {{'F': (0, 2)}}, not {controls!r}.")
-    result = {}
-    for given, spec in controls.items():
-        name = draft.input_name(given)
-        if not isinstance(spec, Control):
-            spec = Control(*checked_bounds(spec, f"the control '{name}'"))
-        if spec.pieces or spec.times is not None or spec.kind != "step":
-            raise ModelError(
-                f"A predictive controller steps '{name}' at its samples, so that control cannot "
-                "have pieces=, times= or kind=."
-            )
-        bounds = narrowed((spec.lo, spec.hi), draft.model.flat.by_name[name].bounds, name)
-        result[name] = Control(*bounds, ramp=spec.ramp, start=spec.start)
-    return result
+        quantity = Quantity(self.expression, self.label, None)
+        text = str(Constraint(quantity, self.bound, self.side, False, self.window))
+        return text + (f", at a penalty of {self.penalty:g}" if self.penalty else "")
 
 
 def narrowed(first: Bounds, second: Bounds, name: str) -> Bounds:

@@ -12,6 +12,7 @@ import casadi as ca
 from phsim.compiler.model import Model, require_model
 from phsim.compiler.pipeline import compile_flat
 from phsim.compiler.printing import Text
+from phsim.control.actuator import UNLIMITED, Actuator
 from phsim.control.blueprint import closed, read_limits, sockets
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft, as_list
@@ -20,7 +21,6 @@ from phsim.control.runner import Runner, Setup
 from phsim.control.stepper import PREFIX, Stepper, next_time, read_measurements
 from phsim.control.targets import state_behind
 from phsim.core.errors import ModelError, listing, suggestion
-from phsim.core.maths import clip
 from phsim.core.names import join
 from phsim.core.records import Annotation, Event
 from phsim.core.schedule import Profile
@@ -54,9 +54,10 @@ def finish_predictive(
     known = {flat.name_of(key): value for key, value in given.items()}
     known = {k: v for k, v in known.items() if k not in (*controls, *measured, *adapted)}
     bounds = {name: (control.lo, control.hi) for name, control in controls.items()}
+    actuators = goal.actuators(bounds)
     laws = {
-        name: draft.captured(f"plan.{name}", clip(draft.point[name], *pair), unit=model.unit(name))
-        for name, pair in bounds.items()
+        name: draft.captured(f"plan.{name}", _first(own, draft.point[name]), unit=model.unit(name))
+        for name, own in actuators.items()
     }
     for name in _REPORTS:
         draft.captured(name, 0.0)
@@ -72,11 +73,17 @@ def finish_predictive(
         copy = declare(own, draft.point[name], unit=variable.unit, bounds=variable.bounds)
         if name in adapted:
             draft.captured(f"estimate.{name}", copy, unit=variable.unit)
-    noise, fallback = positive(options["noise"], "noise="), _fallback(options["fallback"], bounds)
+    noise = positive(options["noise"], "noise=")
+    fallback = _fallback(options["fallback"], bounds, actuators)
     setup = Setup(model, goal, sample_time, state, copies, known, adapted, noise, fallback)
     controller = draft.finish(laws, Predictive, _setup=setup, sample_time=sample_time)
     controller._bounds = bounds
     return controller
+
+
+def _first(actuator: Actuator, nominal: float) -> float:
+    """Return the value that an input has until the first sample."""
+    return 0.0 if actuator.start > 0 else actuator.nearest(nominal)
 
 
 def _constants(model: Model, names: Any, option: str, controls: Mapping[str, Any]) -> list[str]:
@@ -90,7 +97,9 @@ def _constants(model: Model, names: Any, option: str, controls: Mapping[str, Any
     return list(dict.fromkeys(variable.name for variable in variables))
 
 
-def _fallback(given: Any, bounds: Mapping[str, Bounds]) -> str | dict[str, float]:
+def _fallback(
+    given: Any, bounds: Mapping[str, Bounds], actuators: Mapping[str, Actuator]
+) -> str | dict[str, float]:
     if isinstance(given, str) and given in ("plan", "hold", "raise"):
         return given
     if not isinstance(given, Mapping) or set(given) != set(bounds):
@@ -101,6 +110,10 @@ def _fallback(given: Any, bounds: Mapping[str, Bounds]) -> str | dict[str, float
     safe = {name: number(value, f"The fallback of '{name}'") for name, value in given.items()}
     for name, value in safe.items():
         check_within(value, bounds[name], f"The fallback of '{name}'")
+        if actuators[name].nearest(value) != value:
+            raise ModelError(
+                f"The fallback of '{name}' is {value:g}, which its levels= or minimum= rules out."
+            )
     return safe
 
 
@@ -125,7 +138,12 @@ class Predictive(Controller):
         ranges = ", ".join(f"{name} in {bounds}" for name, bounds in self._bounds.items())
         given = ", ".join(f"{k} = {v:.7g}" for k, v in (self.setpoints | self.parameters).items())
         head = f"every {self.sample_time:g}, choose {ranges} to"
-        return Text("\n".join([head, *self._setup.goal.describe(), f"with {given}"]))
+        moves = [
+            f"moving {name} at a rate in {actuator.rates}"
+            for name, actuator in self._setup.goal.actuators(self._bounds).items()
+            if actuator.rates != UNLIMITED
+        ]
+        return Text("\n".join([head, *self._setup.goal.describe(), *moves, f"with {given}"]))
 
     def _check_period(self, sample_time: float | None) -> None:
         if sample_time is not None and positive(sample_time, "sample_time") != self.sample_time:
@@ -138,6 +156,14 @@ class Predictive(Controller):
         """Return the part of each range that the design model accepts."""
         by_name = self._setup.model.flat.by_name
         return {name: narrowed(pair, by_name[name].bounds, name) for name, pair in ranges.items()}
+
+    def _first_inputs(self, ranges: Mapping[str, Bounds]) -> dict[str, float]:
+        """Return what a run with these ranges remembers of its inputs until the first sample."""
+        nominal: dict[str, Any] = {v.name: v.value for v in self._blueprint.variables}
+        return {
+            f"plan.{name}": _first(actuator, float(nominal[f"plan.{name}"]))
+            for name, actuator in self._setup.goal.actuators(ranges).items()
+        }
 
     def _memory(self) -> list[str]:
         """Return the names that each sample assigns."""
@@ -159,7 +185,12 @@ class Predictive(Controller):
         inputs = sockets(plant, list(self.inputs), name)
         usual = {k: narrowed(self._bounds[k], v.bounds, k) for k, v in inputs.items()}
         ranges = self._plannable(read_limits(limits, usual, plant))
-        flat = closed(self._blueprint, plant, dict.fromkeys(ranges), None, name)
+        first = self._first_inputs(ranges)
+        variables = (
+            v._replace(value=first.get(v.name, v.value)) for v in self._blueprint.variables
+        )
+        blueprint = self._blueprint._replace(variables=tuple(variables))
+        flat = closed(blueprint, plant, dict.fromkeys(ranges), None, name)
         targets = [flat.by_name[join(name, own)].symbol for own in self._memory()]
         event = Event(
             join(name, "sampling"),
@@ -224,7 +255,8 @@ class _PredictiveStepper(Stepper):
         self._controller = controller
         self._own: dict[str, Any] = controller.parameters | controller.setpoints
         self._own |= self._checked(values)
-        starts = {v.name: v.value for v in controller._blueprint.variables} | self._own
+        starts = {v.name: v.value for v in controller._blueprint.variables}
+        starts |= controller._first_inputs(limits) | self._own
         for name in controller._setup.adapted:
             starts[f"estimate.{name}"] = starts[controller._setup.copies[name]]
         memory = {k: number(starts[k], f"The start of '{k}'") for k in controller._memory()}

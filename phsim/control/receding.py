@@ -7,13 +7,16 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
+from phsim.control.actuator import Actuator
 from phsim.control.horizon import Prediction
 from phsim.control.outlook import Forecast, Outlook
+from phsim.control.windows import weights as limit_weights
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
 from phsim.core.schedule import Profile
-from phsim.core.symbols import Bounds, open_range
+from phsim.core.symbols import Bounds
 from phsim.optimization.collocation import POINTS
 from phsim.optimization.nlp import OBJECTIVE, Block, Indices, Program, Solution
 from phsim.simulation.formula import Array
@@ -37,7 +40,7 @@ class Receding:
 
     def __init__(self, prediction: Prediction, limits: Mapping[str, Bounds]) -> None:
         self._prediction, self._goal = prediction, prediction.goal
-        self._ranges = np.array([open_range(pair) for pair in limits.values()]).T
+        self._actuators = list(self._goal.actuators(limits).values())
         self._program: _Program | None = None
 
     def __call__(self, outlook: Outlook) -> Forecast:
@@ -46,7 +49,7 @@ class Receding:
             return self._program.solve(outlook)
         elements = 1
         while True:
-            program = _Program(self._prediction, self._ranges, elements, outlook)
+            program = _Program(self._prediction, self._actuators, elements, outlook)
             try:
                 forecast = program.solve(outlook)
                 if elements >= _MOST_ELEMENTS or program.error(outlook, forecast) < _ACCURACY:
@@ -62,9 +65,10 @@ class _Program:
     """Radau collocation of the horizon. Arrays of indices have a first axis over the samples."""
 
     def __init__(
-        self, prediction: Prediction, ranges: Array, elements: int, outlook: Outlook
+        self, prediction: Prediction, actuators: list[Actuator], elements: int, outlook: Outlook
     ) -> None:
-        self._prediction, self._goal, self._ranges = prediction, prediction.goal, ranges
+        self._prediction, self._goal = prediction, prediction.goal
+        self._ranges = ranges = np.array([actuator.ranges[0] for actuator in actuators]).T
         goal, count = self._goal, self._goal.horizon
         self._edges = np.linspace(0.0, goal.period * count, count + 1, dtype=np.float64)
         fractions = (np.arange(elements)[:, None] + POINTS).ravel() / elements
@@ -85,36 +89,60 @@ class _Program:
         room = _ROOM * self._sizes * [[-1.0], [1.0]]
         lower, upper = prediction.ranges(prediction.states) + room
         self._x = program.variables(x, lower, upper, self._sizes)
-        z_sizes = _sizes(z, stirred[1])
+        z_sizes, again = _sizes(z, stirred[1]), prediction.restarted
         lower, upper = prediction.ranges(prediction.unknowns)
         self._z = program.variables(z, lower, upper, z_sizes)
+        self._z0 = program.variables(z[:, 0, :again], lower[:again], upper[:again], z_sizes[:again])
         previous = np.vstack([self._before, self._u[:-1]])
 
-        bounds = np.array([limit.bound for limit in goal.limits])
-        sides = np.array([limit.side for limit in goal.limits])
-        self._limits = np.where(bounds, abs(bounds), _sizes(limited, stirred[2]))
-        self._slacks = program.variables(np.zeros((count, len(sides))), 0.0, np.inf, self._limits)
-        price = outlook.own["penalty"] * misses.sum() / self._limits
-        program.add_terms(OBJECTIVE, self._slacks, price)
-        lower, upper = np.where(sides < 0, bounds, -np.inf), np.where(sides > 0, bounds, np.inf)
-        path = program.rows(lower + 0 * limited, upper, self._limits)
-        program.add_terms(path, self._slacks[:, None], -sides)
+        self._misses = misses.sum()
+        self._add_limits(program, _sizes(limited, stirred[2]))
         gaps = program.rows(0.0, 0 * x, self._sizes)
-        residuals = program.rows(0.0, 0 * z, z_sizes)
-        ramped = [k for k, ramp in enumerate(goal.ramps.values()) if ramp is not None]
-        most = goal.period * np.array([ramp for ramp in goal.ramps.values() if ramp is not None])
-        moves = program.rows(-most + np.zeros((count, 1)), most, np.take(goal.spans, ramped))
-        program.add_terms(moves, self._u[:, ramped], 1.0)
-        program.add_terms(moves, previous[:, ramped], -1.0)
+        residuals = _by_sample(
+            program.rows(0.0, 0 * z, z_sizes), program.rows(0.0, 0.0 * self._z0, z_sizes[:again])
+        )
+        rates = np.array([actuator.rates for actuator in actuators])
+        ramped = np.isfinite(rates).any(axis=1)
+        self._rates, self._spans = rates[ramped].T, np.array(goal.spans)[ramped]
+        least, most = self._move_bounds(goal.period)
+        self._moves = program.rows(least + np.zeros((count, 1)), most, self._spans)
+        program.add_terms(self._moves, self._u[:, ramped], 1.0)
+        program.add_terms(self._moves, previous[:, ramped], -1.0)
 
         block: Block = prediction.interval(elements)
         starts = np.vstack([self._first, self._x[:-1, -1]])
-        places = _by_sample(starts, previous, self._u, self._x, self._z)
-        rows = _by_sample(np.full((count, 1), OBJECTIVE), gaps, residuals, path)
+        places = _by_sample(starts, previous, self._u, self._x, self._z, self._z0)
+        rows = _by_sample(np.full((count, 1), OBJECTIVE), gaps, residuals, self._path)
         self._data = program.add_block(block, places, 0.0, rows)
         self._solver = program.solver()
-        self._variables = _by_sample(self._u, self._x, self._z, self._slacks)
-        self._rows = _by_sample(gaps, residuals, path, moves)
+        self._variables = _by_sample(self._u, self._x, self._z, self._z0, self._slacks)
+        self._rows = _by_sample(gaps, residuals, self._path[:, self._checked], self._moves)
+
+    def _add_limits(self, program: Program, sizes: Array) -> None:
+        """Add a row for each limit at each point, with a slack; `_load_limits` sets them."""
+        limits, (count, points) = self._goal.limits, self._points.shape
+        self._bounds = np.array([limit.bound for limit in limits])
+        self._sides = np.array([limit.side for limit in limits])
+        self._limits = np.where(self._bounds, abs(self._bounds), sizes)
+        self._checked = np.ones((1 + points, len(limits)), dtype=bool)
+        self._checked[0] = self._prediction.at_starts
+        unset = np.full((count, *self._checked.shape), np.inf)
+        self._path = program.rows(-unset, unset, self._limits, self._checked)
+        # A sample has one slack for a limit, unless the excess is to be integrated.
+        self._slacks = np.empty(unset.shape, dtype=np.intp)
+        for k, limit in enumerate(limits):
+            shape = count, 1 + points if limit.penalty else 1
+            self._slacks[..., k] = program.variables(np.zeros(shape), 0.0, np.inf, self._limits[k])
+        program.add_terms(self._path, self._slacks, -self._sides)
+        paid, self._paying = np.unique(self._slacks, return_index=True)
+        slack, price = ca.SX.sym("slack"), ca.SX.sym("price")
+        fine = Block(slack, price, price * slack)
+        self._prices = program.add_block(fine, paid[:, None], 0.0, OBJECTIVE)
+
+    def _move_bounds(self, elapsed: float) -> Array:
+        limited = np.isfinite(self._rates)
+        moves = np.multiply(self._rates, elapsed, out=self._rates.copy(), where=limited)
+        return np.asarray(moves + _ROOM * self._spans * [[-1.0], [1.0]])
 
     def _start(self, outlook: Outlook) -> Array:
         return self._prediction.known(outlook, np.zeros(0))[0]
@@ -170,6 +198,7 @@ class _Program:
         """Solve from the last solution, moved on in time, or else from a simulation."""
         solver, goal = self._solver, self._goal
         self._load(outlook)
+        applies = self._load_limits(outlook)
         options = _TOLERANCE | {"max_iter": goal.iterations}
         solution = None
         if self._last is not None:
@@ -180,14 +209,15 @@ class _Program:
             solution = solver.solve(options | _WARM, duals=guess)
         if solution is None or not solution.converged:
             u, x, z, _ = self._coasting(outlook)
-            solver.guess[self._variables] = _by_sample(u, x, z, 0.0 * self._slacks)
+            z0 = z[:, 0, : self._prediction.restarted]
+            solver.guess[self._variables] = _by_sample(u, x, z, z0, 0.0 * self._slacks)
             solution = solver.solve(options)
         if not solution.converged:
             raise SolveError(f"IPOPT reports: {solution.status.replace('_', ' ').lower()}.")
         self._last = outlook.time, solution
         times = outlook.time + self._edges[:-1]
         courses = zip(goal.ramps, solution.values[self._u].T, strict=True)
-        violation = (solution.values[self._slacks] / self._limits).max(initial=0.0)
+        violation = (solution.values[self._slacks] / self._limits)[applies].max(initial=0.0)
         return Forecast(
             {name: Profile(times, course) for name, course in courses},
             float(solution.rows[OBJECTIVE]),
@@ -209,6 +239,26 @@ class _Program:
         solver.lower[self._first] = solver.upper[self._first] = start
         before = np.clip(list(outlook.inputs.values()), *self._ranges)
         solver.lower[self._before] = solver.upper[self._before] = before
+        first = self._moves[0]
+        solver.row_lower[first], solver.row_upper[first] = self._move_bounds(outlook.elapsed)
+
+    def _load_limits(self, outlook: Outlook) -> np.ndarray:
+        """Move the limits' windows along the horizon, and return where each limit applies."""
+        solver = self._solver
+        times = outlook.time + np.column_stack([self._edges[:-1], self._points])
+        usual = outlook.own["penalty"] * self._misses / self._limits
+        applies, prices = np.zeros(self._path.shape, dtype=bool), usual + 0.0 * self._path
+        for k, limit in enumerate(self._goal.limits):
+            weights = limit_weights(limit, times, jumps=self._prediction.jumps[k])
+            applies[..., k] = weights > 0
+            if limit.penalty:  # a slack that is not needed has a price too, or it would drift
+                prices[..., k] = limit.penalty * np.where(weights > 0, weights, weights.max() or 1)
+        solver.data[self._prices] = prices.ravel()[self._paying]
+        rows = self._path[:, self._checked]
+        for side, bounds in ((-1, solver.row_lower), (1, solver.row_upper)):
+            wanted = np.where(applies & (self._sides == side), self._bounds, side * np.inf)
+            bounds[rows] = wanted[:, self._checked]
+        return applies
 
     def _shifted(self, solution: Solution, samples: int) -> Solution:
         source = np.minimum(np.arange(self._goal.horizon) + samples, self._goal.horizon - 1)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from phsim.compiler.model import Model
 from phsim.compiler.serialization import pack, unpack
+from phsim.control.actuator import Actuator
 from phsim.control.adaptation import Adaptation
 from phsim.control.outlook import Forecast, Goal, Outlook, Planner
 from phsim.core.errors import ModelError, PhsimWarning, SolveError
@@ -35,6 +36,9 @@ class Setup(NamedTuple):
 
 class Runner:
     """One run of a predictive controller; ``memory`` holds what each sample assigns."""
+
+    # When the inputs were last set. A runner that was stored without this has none.
+    _acted: float | None = None
 
     def __init__(
         self, setup: Setup, limits: Mapping[str, Bounds], memory: dict[str, float]
@@ -66,8 +70,12 @@ class Runner:
             # Noise takes a scarce substrate's reading below zero, where no model can start.
             variable = setup.model.flat.by_name.get(name)
             values[name] = clip(value, *variable.bounds) if variable else value
+        actuators = setup.goal.actuators(self._limits)
         applied = {name: memory[f"plan.{name}"] for name in self._limits}
-        outlook = Outlook(time, values, own, applied)
+        elapsed = setup.sample_time
+        if self._acted is not None:
+            elapsed = min(time - self._acted, elapsed)
+        outlook = Outlook(time, values, own, applied, elapsed)
         last, self._last = self._last, outlook
         self._planner = self._planner or setup.goal.planner(self._limits)
         try:
@@ -78,16 +86,17 @@ class Runner:
                 memory |= {f"estimate.{name}": values[name] for name in setup.adapted}
             self._forecast = forecast = self._planner(outlook)
         except (SolveError, ModelError) as error:
-            inputs = self._fall_back(outlook, error)
+            inputs = self._fall_back(outlook, actuators, error)
         else:
             self._failing = False
             memory |= {"cost": forecast.cost, "violation": forecast.violation}
             inputs = {name: float(plan.values[0]) for name, plan in forecast.plan.items()}
-        for name, (lower, upper) in self._limits.items():
-            off = self._forecast is not None and not inputs[name]  # before a control's start
-            memory[f"plan.{name}"] = clip(inputs[name], None if off else lower, upper)
+        memory |= {f"plan.{k}": v for k, v in _applied(outlook, actuators, inputs).items()}
+        self._acted = time
 
-    def _fall_back(self, outlook: Outlook, error: Exception) -> Mapping[str, float]:
+    def _fall_back(
+        self, outlook: Outlook, actuators: Mapping[str, Actuator], error: Exception
+    ) -> Mapping[str, float]:
         fallback, time = self._setup.fallback, outlook.time
         message = f"At t = {time:g}, the predictive controller found no plan. {error}"
         if fallback == "raise":
@@ -100,8 +109,19 @@ class Runner:
             inputs = {name: float(plan(inside)) for name, plan in self._forecast.plan.items()}
             action = "follows its last plan"
         if not self._failing:
+            if isinstance(fallback, dict) and _applied(outlook, actuators, inputs) != inputs:
+                action += ", as far as the limits of its controls allow,"
             message += f" It {action} until a solve succeeds; controller.failures counts samples."
             warnings.warn(message, PhsimWarning, stacklevel=4)
         self._failing = True
         self.memory["failures"] += 1
         return inputs
+
+
+def _applied(
+    outlook: Outlook, actuators: Mapping[str, Actuator], wanted: Mapping[str, float]
+) -> dict[str, float]:
+    return {
+        name: actuator.moved(outlook.time, outlook.inputs[name], outlook.elapsed, wanted[name])
+        for name, actuator in actuators.items()
+    }

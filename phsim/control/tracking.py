@@ -11,7 +11,8 @@ from phsim.control.blueprint import whole
 from phsim.control.controller import Controller
 from phsim.control.draft import Draft
 from phsim.control.horizon import Tracking, driven_dynamics
-from phsim.control.outlook import read_controls, read_soft
+from phsim.control.limits import changing, read_controls, read_path
+from phsim.control.outlook import Soft
 from phsim.control.predictive import finish_predictive
 from phsim.control.targets import filling_volumes, needed, resting_point, setpoint_name
 from phsim.control.weighting import usual_sizes
@@ -61,7 +62,8 @@ def mpc(
         How many times the last sample's errors count.
     path, penalty
         Soft limits, as for ``ph.optimize``. Breaking one by its own size for one sample costs
-        `penalty` times as much as missing every set-point by its own size.
+        `penalty` times as much as missing every set-point by its own size, unless it is a
+        ``ph.Limit`` with its own penalty. A limit on ``der`` of a control is hard, as a ramp is.
     preview
         Whether plans anticipate set-points that are scheduled.
     measured, adapt, noise
@@ -84,6 +86,12 @@ def mpc(
     levers = read_controls(draft, controls)
     if late := [name for name, control in levers.items() if control.start is not None]:
         raise ModelError(f"Tracking has no fixed plan, so {listing(late)} cannot have a start=.")
+    if stepped := [name for name, control in levers.items() if control.levels or control.minimum]:
+        raise ModelError(
+            f"mpc moves its controls through every value, so {listing(stepped)} cannot have "
+            "levels= or minimum=. shrinking_mpc takes them, with an integral of the squared error "
+            "to minimise."
+        )
     if any(event.impulse is None for event in model.flat.events) or draft.case.settings.doses:
         message = f"mpc does not foresee the events and doses of '{model.name}'."
         warnings.warn(message, PhsimWarning, stacklevel=2)
@@ -108,7 +116,8 @@ def mpc(
     _declare(draft, "move_weight", move_weights, levers, [0.01 / span**2 for span in spans])
     draft.parameter("terminal_weight", terminal_weight, bounds=(0, None))
     draft.parameter("penalty", positive(penalty, "penalty="), bounds=(0, None))
-    limits = read_soft(draft, path, "path")
+    limits, _, slopes = read_path(draft, levers, path, varied=changing(measured, adapt))
+    _check_instants(limits, period)
     goal = Tracking(
         model,
         driven,
@@ -124,10 +133,21 @@ def mpc(
         count,
         bool(preview),
         whole(max_iterations, "max_iterations=", 100_000),
+        slopes,
     )
     quantities = [*outputs.values(), *(limit.expression for limit in limits)]
     options = {"measured": measured, "adapt": adapt, "noise": noise, "fallback": fallback}
     return finish_predictive(draft, goal, levers, quantities, period, options)
+
+
+def _check_instants(limits: list[Soft], period: float) -> None:
+    for limit in limits:
+        samples = (limit.instant or 0.0) / period
+        if abs(samples - round(samples)) > 1e-6:
+            raise ModelError(
+                f"The limit {limit} falls between two samples, which are {period:g} apart. Move "
+                "at= to a sample, or use during=."
+            )
 
 
 def _rest(
