@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from phsim.estimation import Experiment, fit
     from phsim.loading import load
     from phsim.optimization import Control, Limit, optimize
-    from phsim.optimization.pareto import pareto
+    from phsim.optimization.tradeoff.task import pareto
     from phsim.simulation.ensemble import ensemble
     from phsim.simulation.simulate import simulate
     from phsim.tables import read_table
@@ -75,7 +75,7 @@ _LAZY = {
     "linearize": "analysis",
     "load": "loading",
     "optimize": "optimization",
-    "pareto": "optimization.pareto",
+    "pareto": "optimization.tradeoff.task",
     "port_hamiltonian": "analysis",
     "read_table": "tables",
     "simulate": "simulation.simulate",

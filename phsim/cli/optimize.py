@@ -11,7 +11,6 @@ from phsim.compiler.model import Model
 from phsim.core.errors import ModelError, listing
 from phsim.core.symbols import checked_bounds
 from phsim.optimization import Control, optimize
-from phsim.optimization.pump_table import write_pump_table
 from phsim.simulation.values import find_settable
 
 
@@ -62,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
     best = optimize(model, **problem)
     common.write_files(args, best)
     if args.pump:
-        write_pump_table(best, args.pump, problem)
+        best.to_pump(args.pump)
     if args.json:
         names = ("objective", "violation", "final_time", "converged", "parameters")
         common.print_json({name: getattr(best, name) for name in names})
@@ -130,7 +129,7 @@ def _choices(
         for name, control in roles["controls"].items():
             # The times of doses belong to the process, and are no set-points.
             is_dose = find_settable(model.dynamics, name).kind == "impulse"
-            timed = any(getattr(control, key, None) is not None for key in ("times", "pieces"))
+            timed = isinstance(control, Control) and (control.times is not None or control.pieces)
             if not (is_dose and timed):
                 roles["controls"][name] = _stepped(name, control, args.pieces)
     for name in [name for name in roles["controls"] if name not in model.inputs]:
@@ -143,9 +142,14 @@ def _choices(
 def _stepped(name: str, control: Any, pieces: int) -> Control:
     if not isinstance(control, Control):
         return Control(*checked_bounds(control, f"the control '{name}'"), pieces=pieces)
-    names = ("ramp", "start", "kind", "minimum", "levels", "dwell")
-    kept: dict[str, Any] = {key: getattr(control, key, None) for key in names}
-    kept = {key: value for key, value in kept.items() if value is not None}
-    if "levels" not in kept:
-        kept |= {"lo": control.lo, "hi": control.hi}
-    return Control(pieces=pieces, **kept)
+    return Control(
+        control.lo,
+        control.hi,
+        pieces=pieces,
+        ramp=control.ramp,
+        start=control.start,
+        kind=control.kind,
+        minimum=control.minimum,
+        levels=control.levels,
+        dwell=control.dwell,
+    )

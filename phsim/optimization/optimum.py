@@ -185,3 +185,18 @@ class Optimum:
         from phsim.optimization.report import write_plan
 
         write_plan(self, path)
+
+    def to_pump(self, path: FilePath) -> dict[str, Any]:
+        """Write the plan with few digits, round times and a last row that stops the flows.
+
+        The table is simulated, and gets more digits until it does what the plan does. A
+        `PhsimWarning` says if its objective, a limit or a volume still differs by more than 0.1 %.
+
+        Returns
+        -------
+        dict
+            The ``values`` that simulate the table.
+        """
+        from phsim.optimization.pump.writing import write_pump_table
+
+        return write_pump_table(self, path)

@@ -21,52 +21,61 @@ def significant(value: float, digits: int = _OWN_DIGITS) -> float:
 
 
 class Pump(NamedTuple):
-    """What an input can be set to, as in ``ph.Control``; ``own_times`` are the user's."""
+    """What an input can be set to.
 
-    lo: float = -math.inf
-    hi: float = math.inf
-    minimum: float | None = None
-    levels: tuple[float, ...] = ()
+    ``ranges`` are separate and sorted, and may be single values. ``rates`` bound the change per
+    unit of time, and ``own_times`` are the user's.
+    """
+
+    ranges: tuple[tuple[float, float], ...]
     dwell: float | None = None
-    ramp: float | None = None
+    rates: tuple[float, float] | None = None
     own_times: tuple[float, ...] = ()
     starts_off: bool = False
 
     @property
+    def span(self) -> tuple[float, float]:
+        """The least and the largest set-point."""
+        return self.ranges[0][0], self.ranges[-1][1]
+
+    @property
     def stops(self) -> bool:
         """Whether this is a flow, which is zero when the run is over."""
-        return self.starts_off or self.lo <= 0 <= self.hi
+        return self.starts_off or any(low <= 0 <= high for low, high in self.ranges)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether it takes single values only."""
+        return all(low == high for low, high in self.ranges)
 
     @property
     def exact(self) -> Array:
-        """The set-points that rounding leaves as they are."""
-        special = [0.0] * bool(self.stops) + [self.lo] * bool(self.lo == self.hi)
-        return np.array(self.levels or special + [self.minimum] * bool(self.minimum), dtype=float)
+        """The set-points that rounding leaves as they are: zero, levels, and the edges of gaps."""
+        single = [low for low, high in self.ranges if low == high]
+        return np.unique([*[0.0] * self.stops, *single, *np.ravel(self.ranges)[1:-1]])
 
-    @property
-    def span(self) -> tuple[float, float]:
-        """The range of the other set-points."""
-        return max(self.lo, self.minimum or -math.inf), self.hi
+    def nearest_range(self, values: Array) -> tuple[Array, Array]:
+        """Return the bounds of the range that is nearest to each value."""
+        lower, upper = np.transpose(self.ranges)
+        nearest = np.searchsorted((upper[:-1] + lower[1:]) / 2, values)
+        return lower[nearest], upper[nearest]
 
     def rounded(
         self, values: Array, digits: int, steps: tuple[Array, Array] | None = None
     ) -> Array:
-        """Round within the range; with the steps' (edges, volumes), so that the total follows."""
-        kept = np.isin(values, self.exact)
-        if self.levels:
-            return np.asarray(self.exact[np.abs(values[:, None] - self.exact).argmin(axis=1)])
-        if kept.all():
-            return values
-        low, high = self.span
-        inside = np.where(kept, values, np.clip(values, low, high))
-        # A narrow range far from zero, such as one in kelvin, needs more digits.
-        sizes = np.minimum(np.abs(inside), 10 * (high - low))
-        resolution = 10.0 ** (np.floor(np.log10(np.maximum(sizes, 1e-200))) + 1 - digits)
+        """Round within the ranges; with the steps' (edges, volumes), so that the total follows."""
+        kept, (lower, upper) = np.isin(values, self.exact), self.nearest_range(values)
+        values = np.where(kept, values, np.clip(values, lower, upper))
+        kept |= np.isin(values, self.exact)
         edges, volumes = steps or (np.zeros(0), None)
         targets = None if volumes is None else np.append(0.0, np.cumsum(volumes))
-        if low == high:
-            return np.where(kept, values, low)
-        return rounded_values(edges, inside, resolution, (low, high), targets, kept)
+        for low, high in sorted(set(zip(lower[~kept], upper[~kept], strict=True))):
+            # A narrow range far from zero, such as one in kelvin, needs more digits.
+            sizes = np.minimum(np.abs(np.clip(values, low, high)), 10 * (high - low))
+            resolution = 10.0 ** (np.floor(np.log10(np.maximum(sizes, 1e-200))) + 1 - digits)
+            others = kept | (lower != low)
+            values = rounded_values(edges, values, resolution, (low, high), targets, others)
+        return values
 
 
 class Grid:
@@ -124,20 +133,22 @@ def on_grid(plan: Profile, end: float, pump: Pump, grid: Grid, digits: int) -> P
     volumes = parts.sum(axis=1) + np.append(0.0, spill[:-1, 1]) + np.append(spill[1:, 0], 0.0)
     values = np.where(exact, old, _snapped(volumes / lengths, lengths, pump, negligible))
     values = pump.rounded(values, digits, (edges, values * lengths))
-    if pump.ramp:
-        values = _within_ramp(values, lengths, pump, digits)
+    if pump.rates:
+        values = _within_rates(values, lengths, pump, digits)
     changes = np.append(True, np.diff(values) != 0)
     return Profile(edges[:-1][changes], values[changes])
 
 
 def doses_on_grid(plan: Doses, pump: Pump, grid: Grid, digits: int) -> Doses:
-    """Return doses on the grid, with few digits. Those that meet are one, if the range allows."""
+    """Return doses on the grid, with few digits. Those that meet are one, if the pump allows."""
     planned = np.asarray(plan.volumes, dtype=float)
     given = planned > planned.sum() * 10.0 ** -(digits + 1)
     volumes: dict[float, float] = {}
-    for time, volume in zip(plan.times[given], planned[given], strict=True):
-        time = grid.nearest(time)
-        while time in volumes and (pump.levels or volumes[time] + volume > pump.hi):
+    moments = np.array([grid.nearest(time) for time in plan.times[given]])
+    if pump.dwell and len(moments) > 1:
+        moments = _spaced(moments, np.full(len(moments) - 1, pump.dwell), grid, range(len(moments)))
+    for time, volume in zip(moments.tolist(), planned[given], strict=True):
+        while time in volumes and volumes[time] + volume > pump.nearest_range(volume)[1]:
             later = grid.around(time + 1e-3 * grid.step)[1]
             if later == time:
                 break
@@ -150,10 +161,10 @@ def doses_on_grid(plan: Doses, pump: Pump, grid: Grid, digits: int) -> Doses:
 
 def _snapped(values: Array, lengths: Array, pump: Pump, negligible: float) -> Array:
     """Make the optimiser's nearly zero a zero, and so on."""
-    marks = np.append(pump.exact, [] if pump.levels else [pump.lo, pump.hi])
+    marks = np.append(pump.exact, pump.span)
     nearest = marks[np.abs(values[:, None] - marks).argmin(axis=1)]
     near = np.abs(values - nearest) <= np.maximum(negligible / lengths, 1e-12 * np.abs(values))
-    return np.where(near | bool(pump.levels), nearest, values)
+    return np.where(near | pump.discrete, nearest, values)
 
 
 def _cleaned(times: Array, values: Array, end: float, grid: Grid, negligible: float) -> Profile:
@@ -175,7 +186,7 @@ def _moved_edges(plan: Profile, end: float, pump: Pump, grid: Grid, negligible: 
     peaks = np.append(1.0, jumps) * np.append(jumps, -1.0) < 0
     # An edge moves into the step that ranks higher, which then keeps its value. The other takes
     # the mean, which is in range. So a short pulse is widened, and never lost.
-    ranks = np.where(peaks & (lengths < grid.step), -1, np.isin(values, (pump.lo, pump.hi)))
+    ranks = np.where(peaks & (lengths < grid.step), -1, np.isin(values, pump.span))
     ranks[exact] = 2
     edges, owed = np.append(times, grid.end), 0.0
     for row, jump in enumerate(jumps, 1):
@@ -189,20 +200,29 @@ def _moved_edges(plan: Profile, end: float, pump: Pump, grid: Grid, negligible: 
     edges = np.maximum.accumulate(edges)
     if pump.dwell:
         holds = np.where(lengths > 0.999 * pump.dwell, pump.dwell, 0.0)
-        for row in range(1, len(times)):
-            edges[row] = max(edges[row], grid.around(edges[row - 1] + holds[row - 1])[1])
-        for row in range(len(times) - 1, 0, -1):
-            edges[row] = min(edges[row], grid.around(edges[row + 1] - holds[row])[0])
+        edges = _spaced(edges, holds, grid, range(1, len(times)))
     return edges
 
 
-def _within_ramp(values: Array, lengths: Array, pump: Pump, digits: int) -> Array:
-    """Hold back the steps that rounding has made steeper than the ramp."""
-    assert pump.ramp is not None
-    values = values.copy()
+def _spaced(times: Array, gaps: Array, grid: Grid, free: range) -> Array:
+    """Move the `free` ones of these times along the grid, until they are the `gaps` apart."""
+    times = times.copy()
+    for row in free:
+        if row:
+            times[row] = max(times[row], grid.around(times[row - 1] + gaps[row - 1])[1])
+    for row in reversed(free):
+        if row < len(gaps):
+            times[row] = min(times[row], grid.around(times[row + 1] - gaps[row])[0])
+    return times
+
+
+def _within_rates(values: Array, lengths: Array, pump: Pump, digits: int) -> Array:
+    """Hold back the steps that rounding has made steeper than the pump's rates."""
+    assert pump.rates is not None
+    values, (lower, upper) = values.copy(), pump.nearest_range(values)
     for row in range(1, len(values)):
-        before, reach = values[row - 1], pump.ramp * lengths[row - 1]
-        low, high = max(pump.span[0], before - reach), min(pump.span[1], before + reach)
+        least, most = values[row - 1] + lengths[row - 1] * np.array(pump.rates)
+        low, high = max(lower[row], least), min(upper[row], most)
         if values[row] not in pump.exact and low < high:
-            values[row : row + 1] = Pump(low, high).rounded(values[row : row + 1], digits)
+            values[row : row + 1] = Pump(((low, high),)).rounded(values[row : row + 1], digits)
     return values

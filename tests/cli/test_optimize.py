@@ -97,6 +97,15 @@ def test_pieces_keep_other_options_and_the_times_of_doses(asked):
     assert list(shot.times) == [1, 2]
 
 
+def test_pieces_keep_levels_and_a_dwell_time_down_to_the_pump_table():
+    problem = """{
+        "controls": {"F": ph.Control(levels=[0, 1], dwell=1)},
+        "path": {"tank.volume": [ph.Limit(None, 1, at=1.5), ph.Limit(None, 9, penalty=1)]},
+    }"""
+    assert optimize("--pieces 2 --starts 1 --pump pump.csv", problem) == 0
+    assert Path("pump.csv").read_text() == "time [h],F [L/h]\n0.0,0.0\n1.5,1.0\n3.0,0.0\n"
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

@@ -131,19 +131,19 @@ def test_a_batch_keeps_the_limits_of_optimize(options, moves):
 @pytest.mark.parametrize(
     ("pump", "limits", "moves"),
     [
-        (ph.Control(0, 2, minimum=0.5), None, [0, 0, 0.5, 0.5]),
-        (ph.Control(levels=[0, 0.3, 0.4, 1]), (0.1, 2), [0.3] * 4),
+        (ph.Control(0, 2, minimum=0.8), None, [0, 1]),
+        (ph.Control(levels=[0, 0.4, 0.7, 1]), (0.1, 2), [0.4, 0.7]),
     ],
 )
 def test_a_batch_keeps_levels_and_a_minimum(pump, limits, moves):
-    run = run_of(filling(controls={"u": pump}), np.arange(4), limits=limits)
+    run = run_of(filling(controls={"u": pump}, final_time=2), np.arange(2), limits=limits)
     assert sorted(run["u"]) == approx(moves, abs=1e-4)
 
 
 def test_a_stored_batch_still_counts_its_moves_from_the_last_input():
     stepper = filling(path={"der(u)": (None, 0.1)}).start()
     first = move(stepper)
-    assert move(pickle.loads(pickle.dumps(stepper)), -0.5) == approx(first + 0.1)
+    assert move(pickle.loads(pickle.dumps(stepper)), -0.2) == approx(first + 0.1)
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ import pytest
 from pytest import approx
 
 import phsim as ph
-from phsim.optimization import pareto as task
-from phsim.optimization.spacing import on_curve, on_surface
+from phsim.optimization.tradeoff import solving
+from phsim.optimization.tradeoff.spacing import on_curve, on_surface
 from tests.optimization.support import ode
 
 QUICK = {"final_time": 1, "starts": 1, "tolerance": 1e-3}
@@ -50,12 +50,12 @@ def line(monkeypatch):
         a = min(limits.get("x", (0, 1))[1], 1) if maximize else max(limits.get("a", (0,))[0], 0)
         converged = state.hook(a)
         run = ph.simulate(model, [0, 1], values={"a": a})
-        chosen = {"controls": {}, "parameters": {"a": a}, "values": {"a": a}}
+        chosen = {"controls": {}, "parameters": {"a": a}, "values": {"a": a}, "penalty": 0.0}
         return SimpleNamespace(
             run=run, runs=[run], converged=converged, final_time=1.0, violation=0.0, **chosen
         )
 
-    monkeypatch.setattr(task, "optimize", solve)
+    monkeypatch.setattr(solving, "optimize", solve)
     return state
 
 
@@ -145,7 +145,7 @@ def test_failed_and_unconverged_points_share_one_warning(line):
 
 def test_the_time_limit_is_for_the_whole_front(line, monkeypatch):
     clock = SimpleNamespace(monotonic=lambda: 10.0 * len(line.calls))
-    monkeypatch.setattr(task, "time", clock)
+    monkeypatch.setattr(solving, "time", clock)
     with pytest.warns(ph.PhsimWarning, match="time limit passed with 3 of 9"):
         front = ph.pareto(static(), **LINE, time_limit=55)
     assert front["a"] == approx([0, 0.5, 1], abs=1e-5)

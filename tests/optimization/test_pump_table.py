@@ -1,8 +1,7 @@
-"""The plans are written out here, so that each has the feature under test."""
+"""Most plans are written out here, so that each has the feature under test."""
 
 import functools
 import re
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +9,13 @@ from pytest import approx
 
 import phsim as ph
 from phsim.components import Dose, Feed, Tank
-from phsim.optimization.pump_table import write_pump_table
+from phsim.optimization.clock import Clock
+from phsim.optimization.driver.outcome import Outcome
+from phsim.optimization.evaluation import Evaluator
+from phsim.optimization.optimum import Optimum
+from phsim.optimization.plan import Course, Plan
+from phsim.optimization.statement.reading import read_problem
+from tests.optimization.support import ode
 
 SECOND = 1 / 3600
 
@@ -27,19 +32,29 @@ def vessel():
     return m.compile()
 
 
-def pump(lo, hi, **options):
-    return SimpleNamespace(lo=lo, hi=hi, **options)
+def optimum(problem, values):
+    """Return the optimum whose plan is exactly these values."""
+    end, courses, scalars = problem.final_times[1], [], dict(values)
+    for control in problem.controls:
+        own = values[control.name]
+        courses.append(Course(np.union1d(own.times, end), own.values, own.kind))
+    for dose in problem.doses:
+        own = values[dose.name]
+        for places, numbers in ((dose.volumes, own.volumes), (dose.moments, own.times)):
+            scalars |= {problem.decisions[k].name: numbers[i] for i, k in enumerate(places)}
+    plan = Plan(tuple(courses), np.array([scalars[d.name] for d in problem.decisions]), end)
+    evaluator = Evaluator(problem, Clock(), 1e-4)
+    evaluator.calibrate([found := evaluator.simulate(plan, fine=True)])
+    return Optimum(Outcome(evaluator, found))
 
 
 @pytest.fixture
 def write(tmp_path):
     def write(controls, ranges, *, end=10.0, decisions=None, model=None, **stated):
-        values = controls | (decisions or {})
-        run = ph.simulate(model or vessel(), end, values=values)
-        best = SimpleNamespace(run=run, runs=[run], final_time=end, values=values)
-        best.controls, best.parameters = controls, decisions or {}
         stated = {"maximize": "tank.volume", "controls": ranges, "final_time": end} | stated
-        write.values = write_pump_table(best, write.path, stated)
+        stated["parameters"] = dict.fromkeys(decisions or (), (None, None))
+        best = optimum(read_problem(model or vessel(), **stated), controls | (decisions or {}))
+        write.values = best.to_pump(write.path)
         return ph.read_table(write.path)
 
     write.path = tmp_path / "pump.csv"
@@ -94,7 +109,7 @@ def test_any_two_plans_share_a_table(write, seed):
         choices = [np.zeros(30), np.full(30, least[name]), np.full(30, 2 / 3)]
         choices.append(random.uniform(least[name], 2 / 3, 30))
         plans[name] = ph.Schedule(times, np.choose(random.integers(0, 4, 30), choices))
-    table = write(plans, {"F": (0, 2 / 3), "G": pump(0, 2 / 3, minimum=1 / 3)})
+    table = write(plans, {"F": (0, 2 / 3), "G": ph.Control(0, 2 / 3, minimum=1 / 3)})
     assert np.diff(table.t).min() >= SECOND
     for name, plan in plans.items():
         assert volume(table, name) == approx(plan.values @ np.diff(plan.times, append=10), rel=1e-3)
@@ -106,7 +121,7 @@ def test_any_two_plans_share_a_table(write, seed):
 def test_levels_and_dwell_times_are_kept(write):
     times = np.cumsum([0, 0.70004, 0.7, 0.7, 1.23456, 0.7])
     plan = ph.Schedule(times, [1 / 3, 0, 1, 1 / 3, 1, 0])
-    table = write({"F": plan}, {"F": pump(0, 1, levels=[0, 1 / 3, 1], dwell=0.7)})
+    table = write({"F": plan}, {"F": ph.Control(levels=[0, 1 / 3, 1], dwell=0.7)})
     assert list(table["F"]) == [*plan.values, 0]
     assert np.diff(table.t).min() >= 0.7 - 1e-9
     assert volume(table) == approx(plan.values @ np.diff(times, append=10), rel=2e-4)
@@ -115,7 +130,7 @@ def test_levels_and_dwell_times_are_kept(write):
 def test_a_valve_that_opens_for_an_instant_is_kept_with_a_warning(write):
     plan = ph.Schedule([0, 1, 1.0001], [0, 1000, 0])
     with pytest.warns(ph.PhsimWarning, match="only 0.0001 h apart"):
-        table = write({"F": plan}, {"F": pump(0, 1000, levels=[0, 1000])})
+        table = write({"F": plan}, {"F": ph.Control(levels=[0, 1000])})
     assert volume(table) == approx(0.1)
 
 
@@ -137,16 +152,39 @@ def test_a_ramp_becomes_steps_that_read_back(write):
 
 def test_doses_are_volumes_at_their_times(write):
     doses = ph.Doses([1.23456, 4, 4.00001, 6, 10], [0.0123456, 0.1, 0.1, 1e-12, 0.05])
-    table = write({"shot": doses, "F": ph.Schedule([0], [0.1])}, {"shot": (0, 0.1), "F": (0, 1)})
+    ranges = {"shot": ph.Control(0, 0.1, pieces=5), "F": (0, 1)}
+    table = write({"shot": doses, "F": ph.Schedule([0], [0.1])}, ranges)
     read = table.doses("shot")
     assert table.units["shot"] == "L"
     assert list(read.times) == [1.23, 4, 4.01, 10]
     assert list(read.volumes) == [0.01235, 0.1, 0.1, 0.05]
 
 
+def test_doses_keep_their_distance_and_their_own_times(write):
+    doses = ph.Doses(1.0051 + 2.004 * np.arange(3), [0.1, 0.1, 0.1])
+    table = write({"shot": doses}, {"shot": ph.Control(0, 0.1, pieces=3, dwell=2.004)})
+    assert np.diff(table.doses("shot").times).min() >= 2.004
+    table = write({"shot": doses}, {"shot": ph.Control(0, 0.1, times=doses.times)})
+    assert table.doses("shot").times == approx(doses.times, rel=1e-9)
+
+
+def test_a_pump_that_reverses_keeps_its_minimum_both_ways(write):
+    plan = {"F": ph.Schedule([0, 2, 4, 6], [0.456789, -1 / 9, 0, -0.123456])}
+    model = ode({"V": 0.0}, lambda s: [s.F], inputs=("F",))
+    table = write(plan, {"F": ph.Control(-1, 1, minimum=1 / 9)}, model=model, maximize="V")
+    assert table["F"] == approx([0.456789, -1 / 9, 0, -0.123456, 0], abs=1e-4)
+    assert table["F"][1] == -1 / 9
+
+
+def test_a_soft_limit_that_rounding_makes_dear_gets_more_digits(write):
+    limit = {"F": ph.Limit(None, 0.123456, penalty=1000)}
+    table = write({"F": ph.Schedule([0], [0.123456])}, {"F": (0, 1)}, path=limit)
+    assert table["F"][0] == approx(0.123456, abs=1e-7)
+
+
 def test_a_limit_that_rounding_breaks_gets_more_digits(write):
     plan = {"F": ph.Schedule([0], [0.123456])}
-    window = SimpleNamespace(lo=None, hi=0.01728, at=5.0, during=None)
+    window = ph.Limit(None, 0.01728, at=5)
     table = write(plan, {"F": (0, 1)}, path={"tank.volume - 1.6": [window]})
     assert table["F"][0] == approx(0.123456, abs=1e-6)
 
@@ -176,3 +214,51 @@ def test_a_recipe_is_recorded_when_the_plan_has_no_controls(write):
     assert table.doses("inducer").times == approx([induction], abs=0.01)
     assert (table["F"][0], table["F"][-1], table["inducer"].sum()) == (0, 0, 0.01)
     assert len(table) < 100
+
+
+@functools.cache
+def bucket(brim=None):
+    m = ph.System("bucket", time_unit="h")
+    flow, level = m.input("F", 0.0), m.state("V", 0.0)
+    m.equation(ph.der(level), flow)
+    m.integral("held", level)
+    if brim:
+        m.event(when=level >= brim, stop=True)
+    return m.compile()
+
+
+def table_of(file, model, **problem):
+    ph.optimize(model, **{"final_time": 4, "starts": 1} | problem).to_pump(file)
+    return ph.read_table(file)
+
+
+@pytest.mark.parametrize(
+    "valve",
+    [ph.Control(levels=[0, 0.7], dwell=1, pieces=2), ph.Control(0, 0.7, minimum=0.5, pieces=2)],
+)
+def test_an_optimal_valve_opens_as_late_as_it_can(tmp_path, valve):
+    problem = {"minimize": "held", "controls": {"F": valve}, "terminal": {"V": (1, None)}}
+    table = table_of(tmp_path / "pump.csv", bucket(), **problem)
+    assert table["F"] == approx([0, 0.7, 0], rel=0 if valve.levels else 1e-3)
+    assert table.t == approx([0, 4 - 1 / 0.7, 4], abs=2e-3)
+    assert volume(table) == approx(1, rel=2e-4)
+
+
+def test_an_optimum_keeps_a_limit_at_one_time_and_on_a_slope(tmp_path):
+    path = {"V": ph.Limit(None, 1, at=3), "der(F)": (None, 0.1)}
+    controls = {"F": ph.Control(0, 1, times=[3])}
+    table = table_of(tmp_path / "pump.csv", bucket(), maximize="V", controls=controls, path=path)
+    assert list(table["F"]) == [0.3333, 0.6333, 0]
+
+
+def test_a_run_that_an_event_stops_ends_there_in_the_slowest_scenario(tmp_path):
+    problem = {"minimize": "time", "controls": {"F": ph.Control(0, 0.7, pieces=1)}}
+    table = table_of(tmp_path / "pump.csv", bucket(2), **problem, scenarios={"V": [0, 1]})
+    assert list(zip(table.t, table["F"], strict=True)) == [(0, 0.7), (2.8571, 0)]
+
+
+def test_optimal_doses(tmp_path):
+    path = {"tank.volume": [ph.Limit(None, 4 / 3, during=(0, 2)), ph.Limit(None, 2)]}
+    problem = {"maximize": "tank.n.S", "controls": {"shot": ph.Control(0, 0.5, times=[1, 3])}}
+    doses = table_of(tmp_path / "pump.csv", vessel(), **problem, path=path).doses("shot")
+    assert (list(doses.times), list(doses.volumes)) == ([1, 3], [0.3333, 0.5])

@@ -1,0 +1,1 @@
+"""Turns an optimum into a table that a pump can run."""

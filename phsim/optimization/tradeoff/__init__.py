@@ -1,0 +1,1 @@
+"""Trade-offs between objectives: ``ph.pareto`` and its front."""

@@ -1,0 +1,144 @@
+"""Finds one plan of a front: the best in one objective, within limits on the others."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import numbers
+import time
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from phsim.compiler.model import Model
+from phsim.core.errors import PhsimWarning, SolveError
+from phsim.core.symbols import checked_bounds
+from phsim.optimization.task import optimize
+from phsim.optimization.tradeoff.front import Objective
+from phsim.optimization.tradeoff.spacing import Array
+
+if TYPE_CHECKING:
+    from phsim.optimization.optimum import Optimum
+
+
+class Point(NamedTuple):
+    """A plan, with its cost in each objective.
+
+    A limit holds in every scenario, so it acts on ``worst``. Differences below ``noise`` may be
+    the optimiser's error.
+    """
+
+    plan: Optimum
+    costs: Array
+    worst: Array
+    noise: Array
+    notes: tuple[str, ...]
+
+
+class OutOfTime(Exception):
+    """Too little of the time limit is left for another solve."""
+
+
+class Solver:
+    """Calls ``optimize`` with the `stated` keywords, within one time limit for all calls.
+
+    Attributes
+    ----------
+    order
+        The places of the objectives, those that are better optimised than limited first.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        objectives: Sequence[Objective],
+        stated: Mapping[str, Any],
+        seconds: float,
+    ) -> None:
+        self.model, self.objectives, self.stated = model, objectives, stated
+        self.deadline = time.monotonic() + seconds
+        self.quickest: float | None = None
+        # Soft limits are priced in one objective's unit, and time is better limited than optimised.
+        self.order = sorted(range(len(objectives)), key=lambda axis: objectives[axis].is_time)
+
+    def solve(
+        self,
+        free: int,
+        limits: Mapping[int, float],
+        *,
+        share: float = 1.0,
+        guess: Point | None = None,
+    ) -> Point:
+        """Optimise one objective with limits on other costs, in a `share` of the time left."""
+        began = time.monotonic()
+        left = self.deadline - began
+        if self.quickest is not None and left <= self.quickest:
+            raise OutOfTime
+        objective, problem = self.objectives[free], dict(self.stated)
+        problem["maximize" if objective.sense < 0 else "minimize"] = objective.expression
+        for axis, bound in limits.items():
+            self._limit(problem, self.objectives[axis], float(bound))
+        if guess is not None:
+            problem["values"] = guess.plan.values
+        if math.isfinite(left):
+            problem["time_limit"] = max(share * left, 1e-3)
+        with _gathered() as notes:
+            plan = optimize(self.model, **problem, progress=False)
+            point = self._measured(plan)
+        self.quickest = min(self.quickest or math.inf, time.monotonic() - began)
+        if not (plan.converged or notes):
+            notes.append("The plan was not confirmed as an optimum.")
+        return point._replace(notes=tuple(dict.fromkeys(notes)))
+
+    def _limit(self, problem: dict[str, Any], objective: Objective, cost: float) -> None:
+        """Add a limit on an objective's cost to the keywords of ``optimize``."""
+        bound, horizon = objective.sense * cost, problem["final_time"]
+        if objective.is_time and objective.sense > 0 and not isinstance(horizon, numbers.Real):
+            earliest, latest = checked_bounds(horizon, "final_time")
+            if latest is not None and bound >= (earliest or problem["start_time"]):
+                problem["final_time"] = (earliest, min(bound, latest))
+                return
+        terminal, key = dict(problem["terminal"] or {}), objective.expression
+        while key in terminal:  # the user's own limit stays, in whatever form it has
+            key, bound = 2 * self.model[key], 2 * bound
+        terminal[key] = (None, bound) if objective.sense > 0 else (bound, None)
+        problem["terminal"] = terminal
+
+    def _measured(self, plan: Optimum) -> Point:
+        each = np.array([objective.costs(plan) for objective in self.objectives])
+        for objective, row in zip(self.objectives, each, strict=True):
+            if not np.isfinite(row).all():
+                raise SolveError(
+                    f"'{objective.label}' is not finite at the end of a plan. Add a limit that "
+                    "keeps it defined.",
+                    variable=objective.label,
+                )
+        worst = each.max(axis=1)
+        costs = worst.copy() if self.stated["aggregate"] == "worst" else each.mean(axis=1)
+        # An offset, as that of a temperature in kelvin, says nothing about accuracy.
+        courses = [plan.run[objective.expression] for objective in self.objectives]
+        travel = np.array([np.ptp(course[np.isfinite(course)]) for course in courses])
+        sizes = np.minimum(np.abs(costs), np.where(travel > 0, travel, np.inf))
+        noise = min(self.stated["tolerance"], 1e-4) * sizes + 1e-7 * travel + 1e-14
+        costs[self.order[0]] += plan.penalty
+        return Point(plan, costs, worst, noise, ())
+
+
+@contextlib.contextmanager
+def _gathered() -> Iterator[list[str]]:
+    """Collect the text of phsim's warnings, and let others pass."""
+    notes: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", PhsimWarning)
+        show = warnings.showwarning
+
+        def keep(message: Warning | str, category: type[Warning], *place: Any) -> None:
+            if issubclass(category, PhsimWarning):
+                notes.append(str(message))
+            else:
+                show(message, category, *place)
+
+        warnings.showwarning = keep  # type: ignore[assignment]
+        yield notes

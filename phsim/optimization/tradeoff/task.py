@@ -1,0 +1,161 @@
+"""``ph.pareto``."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from phsim.compiler.model import Model, require_model
+from phsim.core.errors import ModelError, PhsimWarning
+from phsim.core.progress import counting
+from phsim.core.symbols import Bounds, number
+from phsim.optimization.control import Control
+from phsim.optimization.limit import Limit
+from phsim.optimization.tradeoff.front import Front, Objective
+from phsim.optimization.tradeoff.search import Search
+from phsim.optimization.tradeoff.solving import Solver
+
+MOST_POINTS = 500
+
+
+def pareto(
+    model: Model,
+    *,
+    maximize: Any = None,
+    minimize: Any = None,
+    points: int = 9,
+    controls: Mapping[Any, Bounds | Control] | None = None,
+    final_time: float | tuple[float, float] | None = None,
+    path: Mapping[Any, Bounds | Limit | Sequence[Limit]] | None = None,
+    terminal: Mapping[Any, Bounds | Limit | Sequence[Limit]] | None = None,
+    parameters: Mapping[Any, Bounds] | None = None,
+    scenarios: Mapping[Any, ArrayLike] | None = None,
+    aggregate: Literal["mean", "worst"] = "mean",
+    values: Mapping[Any, Any] | None = None,
+    start_time: float = 0.0,
+    tolerance: float = 1e-4,
+    starts: int | None = None,
+    seed: int = 0,
+    executor: Any = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Front:
+    """Find the plans that trade two or three objectives off against each other.
+
+    The keywords that are not listed here are those of ``optimize``. One `PhsimWarning` gathers
+    the points that failed or were not confirmed.
+
+    Parameters
+    ----------
+    maximize, minimize
+        Each an expression at the final time or a list of them, two or three in all. ``"time"`` is
+        that time.
+    points
+        How many plans to return, the best in each objective included. There are fewer if the
+        front has fewer, as when the objectives do not conflict.
+    time_limit
+        In seconds, for the whole front. The plans found by then are returned with a warning.
+
+    Returns
+    -------
+    Front
+        ``front[expr]`` is an array over the plans, and ``front.plans`` holds the optima.
+
+    Raises
+    ------
+    SolveError
+        If no plan is found that keeps the limits.
+    """
+    require_model(model, "pareto")
+    objectives = _objectives(model, maximize, minimize, final_time)
+    if not isinstance(points, numbers.Integral) or not len(objectives) <= points <= MOST_POINTS:
+        raise ModelError(
+            f"points must be a whole number from {len(objectives)}, one for each objective, to "
+            f"{MOST_POINTS}, not {points!r}."
+        )
+    seconds = math.inf if time_limit is None else number(time_limit, "time_limit", infinite=True)
+    if seconds <= 0:
+        raise ModelError(f"time_limit is {seconds:g}, but it must be a positive number of seconds.")
+    stated = {
+        "controls": controls,
+        "final_time": final_time,
+        "path": path,
+        "terminal": terminal,
+        "parameters": parameters,
+        "scenarios": scenarios,
+        "aggregate": aggregate,
+        "values": values,
+        "start_time": start_time,
+        "tolerance": tolerance,
+        "starts": starts,
+        "seed": seed,
+        "executor": executor,
+    }
+    with _progress(progress, int(points)) as report:
+        search = Search(Solver(model, objectives, stated, seconds), int(points), report)
+        search.run()
+    found = sorted(search.found, key=lambda point: objectives[0].sense * point.costs[0])
+    if caveat := search.caveat(found):
+        warnings.warn(caveat, PhsimWarning, stacklevel=2)
+    plans = [point.plan for point in found]
+    return Front(model, objectives, plans, aggregate == "worst", converged=not caveat)
+
+
+def _objectives(model: Model, maximize: Any, minimize: Any, final_time: Any) -> list[Objective]:
+    objectives = [
+        Objective.of(model, expression, sense)
+        for given, sense in ((maximize, -1), (minimize, 1))
+        if given is not None
+        for expression in (given if isinstance(given, list | tuple) else [given])
+    ]
+    if len(objectives) not in (2, 3):
+        hint = " For a single one, use ph.optimize." * (len(objectives) == 1)
+        raise ModelError(
+            "pareto takes two or three objectives in maximize= and minimize= together, not "
+            f"{len(objectives)}.{hint}"
+        )
+    for first, second in itertools.combinations(objectives, 2):
+        if first.stands_for(model, second.expression):
+            raise ModelError(f"'{second.label}' is given twice as an objective.")
+    for objective in objectives:
+        if model[objective.expression].is_constant():
+            raise ModelError(
+                f"The objective {objective.label} is a constant. Give a name or an expression of "
+                "the model."
+            )
+    timed = any(objective.is_time for objective in objectives)
+    if (
+        timed
+        and isinstance(final_time, numbers.Real)
+        and not any(e.stop for e in model.flat.events)
+    ):
+        raise ModelError(
+            "Time is an objective, but final_time is fixed. Give it as (earliest, latest)."
+        )
+    return objectives
+
+
+@contextlib.contextmanager
+def _progress(wanted: bool | None, points: int) -> Iterator[Callable[[int], None]]:
+    """Give a function that shows how many plans there are: always, never, or on a terminal."""
+    shown = 0
+    bar = contextlib.nullcontext(None) if wanted is False else counting("Tracing the front", points)
+    with bar as advance:
+
+        def report(count: int) -> None:
+            nonlocal shown
+            if advance is not None:
+                advance(count - shown)
+            if wanted and count != shown and not (sys.stderr and sys.stderr.isatty()):
+                print(f"Tracing the front, {count} of {points} plans", file=sys.stderr)
+            shown = count
+
+        yield report
