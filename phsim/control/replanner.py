@@ -166,7 +166,8 @@ class Replanner:
         """Improve on the rest of the last plan; None if that leads nowhere."""
         if self._forecast is None:
             return None
-        shapes = [*self._forecast.plan.values(), *[0.0] * len(self._lasting)]
+        shapes: list[Profile | float] = [*self._forecast.plan.values()]
+        shapes += [0.0] * len(self._lasting)
         ends, final_time = np.zeros(len(self._single)), self._goal.final_time
         with contextlib.suppress(SolveError, OutOfTime):
             if problem.switched:  # collocation cannot step from one level to another

@@ -42,7 +42,7 @@ def filling_front():
 @pytest.fixture
 def line(monkeypatch):
     """Puts the closed form of LINE in place of the optimiser, with a hook for mishaps."""
-    state = SimpleNamespace(calls=[], hook=lambda a: True)
+    state = SimpleNamespace(calls=[], hook=lambda a: True, optima=1)
 
     def solve(model, *, maximize=None, minimize=None, terminal, **rest):
         state.calls.append(rest)
@@ -51,6 +51,7 @@ def line(monkeypatch):
         converged = state.hook(a)
         run = ph.simulate(model, [0, 1], values={"a": a})
         chosen = {"controls": {}, "parameters": {"a": a}, "values": {"a": a}, "penalty": 0.0}
+        chosen["statistics"] = {"local_optima": state.optima, "methods": []}
         return SimpleNamespace(
             run=run, runs=[run], converged=converged, final_time=1.0, violation=0.0, **chosen
         )
@@ -156,6 +157,39 @@ def test_neighbours_are_guesses_and_progress_is_shown(line, capsys):
     ph.pareto(static(), **LINE, points=5, progress=True)
     assert max(call["values"]["a"] for call in line.calls[-2:]) == approx(0.5, abs=1e-5)
     assert capsys.readouterr().err.splitlines()[-1] == "Tracing the front, 5 of 5 plans"
+
+
+@pytest.mark.parametrize(("optima", "local"), [(1, 2), (2, 0)])
+def test_later_plans_are_searched_for_locally_unless_the_landscape_is_rugged(line, optima, local):
+    line.optima = optima
+    ph.pareto(static(), **LINE | {"starts": None}, points=5)
+    assert [call["starts"] for call in line.calls] == [None] * (7 - local) + [1] * local
+
+
+def test_a_local_search_that_is_not_confirmed_is_followed_by_a_global_one(line):
+    line.hook = lambda a: line.calls[-1]["starts"] is None
+    assert ph.pareto(static(), **LINE | {"starts": None}, points=4).converged
+    assert [call["starts"] for call in line.calls[-2:]] == [1, None]
+
+
+def against_time(**options):
+    """Trace V against the time, with a constant flow of at most 1."""
+    problem = {"maximize": "V", "minimize": "time", "controls": {"u": ph.Control(0, 1, pieces=1)}}
+    problem |= QUICK | {"final_time": (1, 4), "points": 2}
+    return ph.pareto(ode({"V": 0.0}, lambda s: [s.u]), **problem | options)
+
+
+def test_a_soft_limit_is_charged_to_the_first_objective_alone():
+    front = against_time(terminal={"V": [ph.Limit(2, None, penalty=5), ph.Limit(None, 3)]})
+    assert front["V"] == approx([1, 3], rel=1e-3)
+    assert front["time"] == approx([1, 3], rel=1e-3)
+    assert [plan.penalty for plan in front] == approx([5, 0], abs=1e-2)
+
+
+def test_a_quick_plan_may_end_before_a_limit_begins():
+    front = against_time(path={"u": ph.Limit(None, 0.5, during=(2, 6))}, final_time=(1, 6))
+    assert front["V"] == approx([1, 3], rel=1e-3)
+    assert front["time"] == approx([1, 6], rel=1e-3)
 
 
 def test_a_break_in_a_front_does_not_use_up_the_points():

@@ -93,7 +93,9 @@ class Comparison:
         paid = np.array([verdict.fines + self._integrated(verdict) for verdict in verdicts])
         cost = problem.total(costs)
         penalty = problem.total(costs + paid) - cost
-        return _Outcome(verdicts, problem.sense * cost + 0.0, penalty, worst_excess(problem, verdicts))
+        return _Outcome(
+            verdicts, problem.sense * cost + 0.0, penalty, worst_excess(problem, verdicts)
+        )
 
     def _integrated(self, verdict: Verdict) -> float:
         """Return what the soft limits that last have cost."""

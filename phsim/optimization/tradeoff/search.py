@@ -145,8 +145,10 @@ class Search:
     def _visit(self, free: int, aims: Sequence[Array], span: Array) -> None:
         """Add the best plan in one objective, within the first of `aims` that can be met."""
         limits = self._limits(free, aims[0], span)
+        # The first plan between the ends shows whether the inside of the front is rugged.
+        guess, local = self._guess(free, limits, span), len(self.found) > len(self.axes)
         try:
-            point = self.solver.solve(free, limits, guess=self._guess(free, limits, span))
+            point = self.solver.solve(free, limits, guess=guess, local=local)
         except SolveError:
             if len(aims) == 1:
                 raise
