@@ -182,7 +182,9 @@ class Replanner:
 
 
 def _cold(problem: Problem, clock: Clock) -> Evaluation:
-    return find_plan(problem, Options(_TOLERANCE), clock).evaluation
+    return find_plan(
+        problem, Options(_TOLERANCE, starts=None if problem.switched else 1), clock
+    ).evaluation
 
 
 def _priced_excess(found: Evaluation) -> float:

@@ -172,6 +172,7 @@ class Evaluator:
         self.penalty = 10.0
         self.left: set[int] = set()
         self.least_outside = np.full(len(problem.ranges), np.inf)
+        self._ranges = np.reshape([(x.side, x.bound) for x in problem.ranges], (-1, 2)).T
         self.cache: dict[Any, Any] = {}
         self.start = np.array(problem.case.x)
 
@@ -257,7 +258,7 @@ class Evaluator:
 
     def outside(self, evaluation: Evaluation) -> Floats:
         """Return how far each declared bound is broken, beyond round-off and relative to size."""
-        sides, bounds = np.reshape([(x.side, x.bound) for x in self.problem.ranges], (-1, 2)).T
+        sides, bounds = self._ranges
         lowest, highest = evaluation.spans
         sizes = np.maximum(self.sizes.ranges, np.abs(evaluation.spans).max(axis=0))
         beyond = np.where(sides > 0, highest - bounds, bounds - lowest)

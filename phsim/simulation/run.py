@@ -172,7 +172,8 @@ class Run:
             instants = list(group)
             points = np.array([point for i in instants for point in (_just_before(i), i.after)])
             moved = [instant.tangents for instant in instants if instant.tangents is not None]
-            tangents = np.concatenate(moved) if moved else np.zeros((len(points), 0, len(points.T)))
+            shape = len(points), len(self._scales), len(points.T)
+            tangents = np.concatenate(moved) if moved else np.full(shape, np.nan)
             pieces.append(Rows(dynamics, points, tangents))
             times.append(np.repeat([instant.time for instant in instants], 2))
             sides.append(np.tile([-1, 1], len(instants)))

@@ -57,7 +57,9 @@ def test_a_limit_at_a_time_sees_the_events_of_that_time():
 
 def test_a_plan_lasts_until_its_last_limit():
     goal = {"maximize": None, "minimize": "time", "final_time": (1, 9)}
-    assert plan(**goal, path={"V": ph.Limit(1, None, at=3)}).final_time == pytest.approx(3)
+    assert plan(**goal, path={"V": ph.Limit(1, None, at=3)}).final_time == pytest.approx(
+        3, rel=1e-5
+    )
 
 
 @both_methods

@@ -22,7 +22,9 @@ def induced(delay):
 @pytest.mark.parametrize("delay", [None, 1.5])
 def test_a_threshold_is_a_decision(delay, caplog):
     with caplog.at_level(logging.INFO, "phsim"):
-        best = ph.optimize(induced(delay), maximize="P", parameters={"at": (0.2, 50)}, final_time=10)
+        best = ph.optimize(
+            induced(delay), maximize="P", parameters={"at": (0.2, 50)}, final_time=10
+        )
     assert best.objective == pytest.approx(0.2 * np.exp(4), rel=1e-4)  # production begins at t = 8
     assert best.parameters["at"] == pytest.approx(0.1 * np.exp(4 - 0.5 * (delay or 0)), rel=0.02)
     assert best.converged
@@ -55,7 +57,9 @@ def test_the_last_harvest_comes_just_before_the_end():
     ranges = {"top": (0.5, 0.95), "left": (0.05, 0.45)}
     best = ph.optimize(m.compile(), maximize="taken", parameters=ranges, final_time=9)
     assert best.objective == pytest.approx(expected, rel=3e-4)
-    assert ph.simulate(best.run.model, 9, values=best.values).final["taken"] == pytest.approx(best.objective)
+    assert ph.simulate(best.run.model, 9, values=best.values).final["taken"] == pytest.approx(
+        best.objective
+    )
 
 
 def test_a_limit_holds_just_before_an_event_that_moves():

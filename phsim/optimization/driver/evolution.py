@@ -13,10 +13,11 @@ from phsim.optimization.driver.sampling import Box, spread_points, varied
 from phsim.optimization.evaluation import Evaluation, Evaluator
 from phsim.optimization.nlp import Floats
 from phsim.optimization.shooting.local import Descent, across_edges, descend
+from phsim.optimization.shooting.switching import switching_functions
 
 _STARTS = 4
 _GENERATIONS = 5
-_CALM = 3
+_CALM = 2
 """The search ends after this many rounds of generations that led to no better optimum."""
 _ROUNDS = 16
 _HOPS = 4
@@ -38,18 +39,23 @@ class Evolution:
 
     def __init__(self, evaluator: Evaluator, box: Box, random: np.random.Generator) -> None:
         self._evaluator, self._box, self._random = evaluator, box, random
-        self._tolerance = max(evaluator.tolerance, 1e-4)
-        self.optima = LocalOptima(5 * self._tolerance if box.complete else 1e-2)
+        # A coarse plan is only a start for finer ones.
+        coarse = any(c.refines and not c.switched for c in evaluator.problem.controls)
+        self._tolerance = max(evaluator.tolerance, 1e-3 if coarse else 1e-4)
+        self.optima = LocalOptima(2e-2 if coarse else 5 * self._tolerance)
         self.best: Descent | None = None
         self.exhausted = False
+        self._may_jump = switching_functions(evaluator).may_jump or evaluator.problem.switched
         self._merits: dict[bytes, float] = {}
         self._started: set[bytes] = set()
         self._budget = evaluator.clock.work + _MOST_WORK
 
-    def run(self, guesses: list[Evaluation], seeds: list[Evaluation], *, thorough: bool = True) -> None:
-        """Search from the guesses, and from the best of the seeds and a sample.
+    def run(
+        self, guesses: list[Evaluation], seeds: list[Evaluation], *, evolve: bool = True
+    ) -> None:
+        """Search from the guesses and from the best of the seeds and a sample; then by evolution.
 
-        That is all if those starts agree. Unless `thorough`, evolution ends at its first calm.
+        That is left out if the starts agree, or unless `evolve`.
         """
         evaluator, size = self._evaluator, self._box.size
         evaluator.clock.begin("sampling", f"sampling plans in {size} dimensions")
@@ -60,14 +66,26 @@ class Evolution:
             self._merits[sample[-1].plan.key()] = evaluator.merit(sample[-1])
             if self.spent:
                 break
-        for start in [*guesses, *varied(evaluator, [*seeds, *sample])[:_STARTS]]:
-            if self.best is None or not self.spent:
-                self.descend(start)
-        self.exhausted = self.spent and (len(self.optima) > 1 or self.optima.hits[:1] < [2])
+        for guess in guesses:
+            self.descend(guess)
+        for count, start in enumerate(varied(evaluator, [*seeds, *sample])[: 2 * _STARTS]):
+            enough = count >= _STARTS and (self._agreed or self._may_jump or not evolve)
+            if self.best is not None and (self.spent or enough):
+                break
+            self.descend(start)
         self._hop()
-        if self.best and not self.spent and (len(self.optima) > 1 or not self.feasible):
+        self.exhausted = self.spent and not self._agreed
+        if self.best and evolve and not (self.spent or self._agreed):
             ranking = np.argsort([evaluator.merit(item) for item in sample], kind="stable")
-            self._evolve(points[ranking[: int(np.clip(6 * size, 12, 48))]], _CALM if thorough else 1)
+            self._evolve(points[ranking[: int(np.clip(6 * size, 12, 48))]])
+
+    @property
+    def _agreed(self) -> bool:
+        """Whether the starts agree: all of them where cliffs may hide an optimum, else the best."""
+        hits = self.optima.hits
+        if not self.feasible or self._may_jump:
+            return len(hits) == 1 and hits[0] > 1
+        return hits[0] > 1 and 3 * hits[0] > sum(hits)
 
     @property
     def spent(self) -> bool:
@@ -88,7 +106,7 @@ class Evolution:
         self._started.add(start.plan.key())
         evaluator.clock.starts += 1
         evaluator.clock.begin("shooting", f"local search {evaluator.clock.starts}{self._status}")
-        start = evaluator(start.plan) if start.fine or evaluator.problem.path else start
+        start = evaluator(self._box.with_steps(start.plan))
         if start.error is not None:
             return False
         found = descend(evaluator, start, tolerance=self._tolerance, rounds=1)
@@ -118,7 +136,7 @@ class Evolution:
             self._merits[plan.key()] = self._evaluator.merit(self._evaluator(plan, quick=True))
         return min(self._merits[plan.key()], 1e30)
 
-    def _evolve(self, population: Floats, patience: int) -> None:
+    def _evolve(self, population: Floats) -> None:
         from scipy.optimize import differential_evolution
 
         evaluator, box, calm = self._evaluator, self._box, 0
@@ -145,8 +163,9 @@ class Evolution:
             if improved:
                 self._hop()
             collapsed = np.ptp(merits) < self._tolerance
-            if collapsed or calm >= patience * (1 if self.optima.hits[0] > 1 else 2):
+            patience = _CALM if self._box.complete and self.feasible else 1
+            if collapsed or calm >= patience + (self.optima.hits[0] == 1 and self.feasible):
                 return
             if self.spent:
                 break
-        self.exhausted = calm < 2
+        self.exhausted = not calm

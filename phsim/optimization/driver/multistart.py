@@ -60,7 +60,7 @@ class Multistart:
         Those that a free final time has between events do not count, since each is visited.
         """
         ranges = windows(self._problem, self._surveyed[0].plan.decisions)
-        return len(self.optima) >= _RUGGED * len(ranges)
+        return len(self.optima) >= _RUGGED * len(ranges) and self.optima.hits[0] < _RUGGED
 
     def solve(self, starts: Sequence[Evaluation], *, single: bool = False) -> None:
         """Try starts in their order, only the first if `single`, and refine the best."""

@@ -50,7 +50,12 @@ def search_switched(evaluator: Evaluator, search: Evolution, relaxed: Evaluation
     )
     for cells in _GRIDS if gridded else _GRIDS[:1]:
         evaluator.clock.begin("rounding", "rounding the relaxed plan")
-        starts = list(map(evaluator, rounded(problem, relaxed.plan, cells, 2 * _CANDIDATES)))
+        starts = list(
+            map(
+                evaluator,
+                rounded(problem, relaxed.plan, cells, _CANDIDATES * (2 if gridded else 16)),
+            )
+        )
         for start in sorted(starts, key=evaluator.merit)[
             : _CANDIDATES if dwells or not gridded else 1
         ]:
@@ -76,7 +81,7 @@ def change_levels(evaluator: Evaluator, search: Evolution) -> bool:
     moves = list(_moves(problem, plan))
     moves = moves[:: 1 + len(moves) // _MOST_MOVES]
     singles = [evaluator(_moved(problem, plan, [move])) for move in moves]
-    pairs = _promising_pairs(origin, moves, singles)
+    pairs = _promising_pairs(origin, moves, singles) + _shifts(problem, moves)
     tried = [*singles, *(evaluator(_moved(problem, plan, pair)) for pair in pairs)]
     before = evaluator.merit(origin.evaluation)
     # The switching times and the other values may yet mend a limit that a change breaks.
@@ -113,6 +118,17 @@ def _promising_pairs(
         if (moves[i].place, moves[i].span) != (moves[j].place, moves[j].span)
     }
     return [[moves[i], moves[j]] for i, j in sorted(merits, key=merits.__getitem__)[:_PAIRS]]
+
+
+def _shifts(problem: Problem, moves: list[_Move]) -> list[list[_Move]]:
+    """Return the pairs of moves that put a step sooner or later, whose effects all but cancel."""
+    return [
+        [first, second]
+        for first, second in itertools.permutations(moves, 2)
+        if first.span and second.span and first.place == second.place
+        if problem.controls[first.place].times is not None
+        if first.span[1] == second.span[0] and first.value != second.value
+    ][:_MOST_MOVES]
 
 
 def _other_levels(variable: DecisionVariable, value: float) -> list[float]:

@@ -16,7 +16,7 @@ from phsim.compiler.tape import substitute
 from phsim.core.symbols import column
 from phsim.optimization.nlp import Floats
 from phsim.optimization.plan import Course, Plan, even_edges, is_on, plan_of, set_edges
-from phsim.optimization.problem import SAME, DecisionVariable, Problem
+from phsim.optimization.problem import SAME, Constraint, DecisionVariable, Problem, Quantity
 from phsim.simulation.formula import Formula
 
 _WIDTH = 48
@@ -36,16 +36,17 @@ def relaxation(problem: Problem) -> Problem:
         controls=controls,
         decisions=tuple(decision._replace(allowed=()) for decision in problem.decisions),
         doses=tuple(dose._replace(dwell=None) for dose in problem.doses),
-        path=tuple(
-            # A limit that splits a range is kept in name only, so that the limits stay in place.
-            limit._replace(bound=limit.side * 1e30)
-            if len(limit.controls) == 1
-            and problem.controls[limit.controls[0]].allowed
-            and limit.side
-            else limit
-            for limit in problem.path
-        ),
+        path=tuple(_without_gaps(problem, limit) for limit in problem.path),
     )
+
+
+def _without_gaps(problem: Problem, limit: Constraint) -> Constraint:
+    """Replace a limit that splits a control's range by one that always holds, and keeps its place."""
+    if len(limit.controls) != 1 or not (control := problem.controls[limit.controls[0]]).allowed:
+        return limit
+    if limit.window or limit.penalty:
+        return limit
+    return limit._replace(quantity=Quantity(control.name, control.name, None), bound=1e30, side=1)
 
 
 def rounded(problem: Problem, relaxed: Plan, cells: int, count: int) -> list[Plan]:

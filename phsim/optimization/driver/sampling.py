@@ -11,7 +11,7 @@ from phsim.core.errors import ModelError, SolveError
 from phsim.core.schedule import Profile
 from phsim.optimization.evaluation import Evaluation, Evaluator
 from phsim.optimization.nlp import Floats
-from phsim.optimization.plan import Course, Plan, conformed, is_on, plan_of, set_edges
+from phsim.optimization.plan import Course, Plan, conformed, even_edges, is_on, plan_of, set_edges
 from phsim.optimization.problem import GAP, DecisionVariable, Problem
 
 # Feeds are usually far below the pump's capacity, so the shares crowd towards zero.
@@ -161,8 +161,21 @@ class Box:
             count = min(_STEPS, quota)
             return count, (count - 1) * control.switched
         count = self._set_points(control)
+        quota *= 1 + bool(control.allowed)  # levels take evolution less effort than ranges
         moves = control.pieces and count + control.pieces - 1 <= quota
         return min(count, quota), (control.pieces or 1) - 1 if moves else 0
+
+    def with_steps(self, plan: Plan) -> Plan:
+        """Return the same plan, with at least the box's number of pieces for each free control."""
+        courses = [
+            course.on(even_edges(course.edges, count))
+            if control.refines and not control.switched and len(course.values) < count
+            else course
+            for control, course, (count, _) in zip(
+                self._problem.controls, plan.courses, self._counts, strict=True
+            )
+        ]
+        return conformed(self._problem, plan._replace(courses=tuple(courses)))
 
     def plan(self, point: Floats) -> Plan:
         """Return the plan at a point."""
@@ -212,7 +225,8 @@ class Box:
 
 def _spread(variable: DecisionVariable, good: float, bend: float) -> Callable[[Floats], Floats]:
     """Return the map from shares to values. The knee is `good` over `bend`; zero is no knee."""
-    size = good or abs(variable.level(0.55) - variable.level(0.5)) or 1.0
+    typical = abs(variable.level(0.75) - variable.level(0.25)) or 1.0
+    size = good if good > 1e-6 * typical else typical
     reach = 30 * max(size, abs(variable.level(0.5)) * (bend < 4)) if bend else np.inf
     lower = max(variable.lower, min(variable.upper, 0.0) - reach)
     upper = min(variable.upper, max(variable.lower, 0.0) + reach)

@@ -23,12 +23,13 @@ from phsim.optimization.driver.sampling import Box, spread_points, varied
 from phsim.optimization.driver.seeds import best_constant, from_many_starts
 from phsim.optimization.evaluation import Evaluation, Evaluator
 from phsim.optimization.plan import Plan, plan_of
-from phsim.optimization.shooting.local import descend
+from phsim.optimization.shooting.local import MOST_VARIABLES, descend
 from phsim.optimization.shooting.refinement import refine
 from phsim.optimization.shooting.switching import switching_functions
 
 _SAMPLE = 12
 _FEW_SCENARIOS = 5
+_MANY_STATES = 30
 _SEED_STEPS = 24
 _STILL_GAINING = 5e-3
 
@@ -97,8 +98,16 @@ class Strategy:
     def _continuous(self, box: Box, guesses: list[Evaluation], seeds: list[Evaluation]) -> None:
         evaluator, single = self._evaluator, self._options.starts == 1
         if not single:
-            seeds = seeds + [evaluator(plan, quick=True) for plan in self._sample(box, _SAMPLE)]
+            seeds = seeds + [
+                evaluator(plan, quick=True)
+                for plan in self._sample(box, _SAMPLE * (1 + box.complete))
+            ]
         starts = list(dict.fromkeys([*guesses, *varied(evaluator, seeds)])) or seeds[:1]
+        if self._is_large(starts[0]):
+            found = self._globally(box, guesses, seeds, evolve=False)
+            if found is not None and evaluator.violation(found) < 1e-3:
+                self._refine(found, False, starts)
+                return
         direct = self._multistart(starts)
         jumps = switching_functions(evaluator).may_jump
         if direct and not direct.search.scaler.kinked and not (jumps and box.complete):
@@ -112,7 +121,7 @@ class Strategy:
                     self._doubt_unless(direct.search.settled, "refinement was still gaining")
                     return
         before = evaluator.best
-        found = self._globally(box, guesses, seeds, thorough=box.complete and not (self.collocation and self.collocation.nearest))
+        found = self._globally(box, guesses, seeds)
         if (
             found is None
             or evaluator.clock.is_late
@@ -128,14 +137,23 @@ class Strategy:
         ):
             self._refine(found, direct is not None, starts)
 
+    def _is_large(self, some: Evaluation) -> bool:
+        """Tell whether shooting, whose cost is linear in the states, should come first."""
+        dynamics, set_points = (
+            self._problem.case.dynamics,
+            sum(len(c.values) for c in some.plan.courses),
+        )
+        unknowns = len(dynamics.x_keys) + len(dynamics.z_keys)
+        return unknowns > _MANY_STATES and set_points <= MOST_VARIABLES
+
     def _globally(
-        self, box: Box, guesses: list[Evaluation], seeds: list[Evaluation], *, thorough: bool
+        self, box: Box, guesses: list[Evaluation], seeds: list[Evaluation], *, evolve: bool = True
     ) -> Evaluation | None:
         search = Evolution(self._evaluator, box, self._random)
         if self._options.starts == 1:
             search.descend(min(seeds, key=self._evaluator.merit))
         else:
-            search.run(guesses, seeds, thorough=thorough)
+            search.run(guesses, seeds, evolve=evolve)
         return self._concluded(search)
 
     def _concluded(self, search: Evolution) -> Evaluation | None:
@@ -170,7 +188,7 @@ class Strategy:
     def _switched(self, box: Box, guesses: list[Evaluation], seeds: list[Evaluation]) -> None:
         evaluator, single = self._evaluator, self._options.starts == 1
         search = Evolution(evaluator, box, self._random)
-        loose = self._solved_apart(evaluator.for_problem(relaxation(self._problem)), seeds)
+        loose = self._solved_apart(evaluator.for_problem(relaxation(self._problem)), seeds, 1e-3)
         for guess in guesses:
             search.descend(guess)
         if loose is not None and search_switched(evaluator, search, loose):
@@ -190,9 +208,11 @@ class Strategy:
                     break
         self._concluded(search)
 
-    def _solved_apart(self, other: Evaluator, seeds: list[Evaluation]) -> Evaluation | None:
+    def _solved_apart(
+        self, other: Evaluator, seeds: list[Evaluation], tolerance: float = 1e-4
+    ) -> Evaluation | None:
         """Return the best plan for a simpler problem, searched for from these plans."""
-        other.tolerance = max(other.tolerance, 1e-4)
+        other.tolerance = max(other.tolerance, tolerance)
         own = [
             other(plan_for(other, seed.plan)) for seed in varied(self._evaluator, seeds) or seeds
         ]

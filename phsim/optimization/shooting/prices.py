@@ -83,7 +83,7 @@ def is_accurate(program: DenseProgram, result: Result) -> bool:
     """Tell whether the prices balance the cost's gradient, as they do not at a kink."""
     if result.step is None or result.linearisation is None or not result.stationary:
         return False
-    own, step, (jacobian, edges) = program.variables, result.step, result.linearisation
+    own, step, (jacobian, edges, _) = program.variables, result.step, result.linearisation
     at = result.iterate.variables
     gradients = np.vstack([jacobian, *(edges[key].gradient for key in result.cliffs)])
     reached = np.where(step.bounds > 0, own.upper - at, at - own.lower) < 1e-6

@@ -21,11 +21,12 @@ from phsim.optimization.peaks import peaks_of
 from phsim.optimization.plan import split
 from phsim.optimization.problem import Constraint
 from phsim.optimization.replay import Verdict, excess_of, peak_rows
-from phsim.optimization.shooting.sensitivities import Derivatives, Parametrised
+from phsim.optimization.shooting.sensitivities import SAMPLES, Derivatives, Parametrised
 from phsim.optimization.shooting.switching import Edge, switching_functions
 from phsim.optimization.shooting.variables import Variables
 
 _CELLS = 32
+_ISOTROPY = 1e-2
 _CELLS_PER_PIECE = 3
 
 
@@ -42,10 +43,11 @@ class Iterate(NamedTuple):
 
 
 class Linearisation(NamedTuple):
-    """The derivatives of the rows, and the switching functions."""
+    """The derivatives of the rows, the switching functions, and a guess at the Hessian's shape."""
 
     jacobian: Floats
     edges: dict[Hashable, Edge]
+    shape: Floats
 
 
 class DenseProgram:
@@ -88,6 +90,7 @@ class DenseProgram:
         lengths = np.diff(self._knots(np.zeros(self.variables.count)))
         shares = np.ceil(_CELLS * lengths / lengths.sum())
         self._parts = np.where(lengths > 0, np.maximum(shares, _CELLS_PER_PIECE), 1).astype(np.intp)
+        self._shape: Floats | None = None
         self._lay_out_rows()
         self.start = self.iterate(np.zeros(self.variables.count), start)
 
@@ -175,7 +178,7 @@ class DenseProgram:
                 if (found := self._by_sensitivities(iterate)) is not None:
                     return found
             self.by_differences = True
-        return Linearisation(self._differences(iterate), {})
+        return Linearisation(self._differences(iterate), {}, np.eye(self.variables.count))
 
     @cached_property
     def _parametrised(self) -> Parametrised:
@@ -191,7 +194,8 @@ class DenseProgram:
             flanks = [_flanks(verdict, k, rows[rows >= 0]) for k, rows in enumerate(peaks.T)]
             wanted = peaks[peaks >= 0]
             ends = [problem.start_time, iterate.evaluation.plan.final_time]
-            times = np.hstack([ends, near, path.run.t[wanted[path.sides[wanted] == 0]]])
+            even = np.linspace(ends[0], ends[1], 2 if self._shape is not None else SAMPLES + 1)
+            times = np.hstack([even, near, path.run.t[wanted[path.sides[wanted] == 0]]])
             times = np.unique(
                 np.hstack([times, *(own[np.isfinite(own)] for own in flanks)]).clip(*ends)
             )
@@ -215,12 +219,18 @@ class DenseProgram:
                 found, tops = own.of(quantity, rows), np.isfinite(flanks[index][0])
                 found[tops] = own.at_peaks(quantity, flanks[index][:, tops], found[tops])
                 slopes[scenario, present, index] = found * (limit.side or 1) / self.sizes[index]
+            if self._shape is None:
+                gramian = own.gramian()
+                self._shape = gramian / (np.trace(gramian) or 1.0) + _ISOTROPY / count * np.eye(
+                    count
+                )
             if self.switching.may_jump:
                 edges |= {(scenario, k): e for k, e in self.switching.edges(own, near).items()}
         gradients = np.array(costs) if self.costs > 1 else np.mean(costs, axis=0, keepdims=True)
         excess = self.signs[:, None] * slopes.reshape(-1, count)[self.origins]
         jacobian = np.vstack([gradients / self.scale, excess])
-        return Linearisation(jacobian, edges) if np.isfinite(jacobian).all() else None
+        assert self._shape is not None
+        return Linearisation(jacobian, edges, self._shape) if np.isfinite(jacobian).all() else None
 
     def _differences(self, iterate: Iterate) -> Floats:
         own, step = self.variables, 1e-5 if self.fine else 1e-3

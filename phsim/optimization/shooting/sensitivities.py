@@ -22,7 +22,10 @@ from phsim.optimization.shooting.variables import FIXED, Variables
 from phsim.optimization.statement.additions import new_part
 from phsim.simulation.values import merged
 
-_RTOL = 1e-7
+_RTOL = 1e-6
+SAMPLES = 24
+"""A run is read at so many even times for its Gramian."""
+_STATES = 20
 
 
 class Parametrised:
@@ -128,6 +131,7 @@ class Derivatives:
             for time, name in run.events
             if name not in own.events
         ]
+        self._states = set(problem.source.states)
         self._rates = evaluator.cache.setdefault("rates", {})
 
     def rows_at(self, times: Floats, sides: Indices) -> Indices:
@@ -162,6 +166,27 @@ class Derivatives:
         shares = (rates[right] / np.where(opposed, rates[right] - rates[left], 1.0))[:, None]
         mixed = shares * self.of(quantity, left) + (1 - shares) * self.of(quantity, right)
         return np.where(opposed[:, None], mixed, fixed)
+
+    def gramian(self) -> Floats:
+        """Return how much each two variables change the states alike, on average over the run.
+
+        The cost curves through the states, so this is the shape of its Hessian before any is known.
+        """
+        run = self.path.run
+        rows = np.unique(
+            run.t.searchsorted(np.linspace(run.t[0], run.t[-1], SAMPLES + 1)[1:], "right") - 1
+        )
+        names = [name for name in run.model.states if name in self._states]
+        total = np.zeros((self._to_variables.shape[1],) * 2)
+        for name in names[:: 1 + len(names) // _STATES]:
+            values = np.abs(run[name])
+            changes = (
+                self.of(name, rows) / np.maximum(values[rows], values.max() / 10 + 1e-300)[:, None]
+            )
+            # No state that is mere round-off may outweigh the others.
+            size = np.square(changes).sum()
+            total += changes.T @ changes / max(size / 1e3, 1.0) if np.isfinite(size) else 0.0
+        return total
 
     def _rate(self, quantity: Any) -> ca.SX:
         key = quantity if isinstance(quantity, str) else quantity.element_hash()

@@ -188,6 +188,22 @@ class Sqp:
                     reach / 3, 2 * float(np.abs(beyond.variables - point.variables).max())
                 )
                 return step, beyond
+            bent = (trial.rows - self._predicted(trial.variables - point.variables))[
+                : program.costs
+            ].max()
+            if (
+                len(self._known) == known
+                and not self._hessian.any()
+                and promise / 2 < bent < np.inf
+            ):
+                # The first step is blind to curvature, so its failure measures that.
+                shape = self._local.shape
+                self._hessian = (
+                    2 * bent / (change @ shape @ change) * shape * (not self._local.edges)
+                )
+                if self._hessian.any():
+                    self._radius = reach / 2
+                    continue
             if len(self._known) == known:
                 pressed = step.rows[len(point.rows) :].any()
                 bends = (bends + 1) % len(_BENDS) if pressed and ratio < -1 else 0
@@ -261,7 +277,10 @@ class Sqp:
         if not hessian.any():
             if curvature <= 0:
                 return
-            hessian = curvature / (change @ change) * np.eye(len(change))
+            hessian = curvature / (change @ new.shape @ change) * new.shape
+        elif 0 < curvature < (modelled := change @ hessian @ change):
+            # An update is slow to take back too much curvature, which ends a search too soon.
+            hessian = hessian * max(curvature / modelled, 0.5)
         expected = hessian @ change
         modelled = expected @ change
         if modelled > 0 and np.isfinite(y).all():

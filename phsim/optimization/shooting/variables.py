@@ -48,6 +48,7 @@ class Variables:
         self._numbers: list[tuple[float, int, float, float, float]] = []
         self._rows: list[tuple[dict[int, float], float]] = []
         self._shared: dict[float, int] = {}
+        self._shared_sizes: dict[int, float] = {}
         self.count = 0
         courses = [
             self._extended(c, x) for c, x in zip(problem.controls, plan.courses, strict=True)
@@ -113,14 +114,17 @@ class Variables:
         first = self._first if control.start is None else control.start
         coupled = any(len(limit.controls) > 1 for limit in self.problem.path)
         places, last = [], course.edges[-1]
-        for edge, moves in zip(course.edges[:-1].tolist(), free, strict=False):
+        lengths = np.diff(course.edges)
+        for k, (edge, moves) in enumerate(zip(course.edges[:-1].tolist(), free, strict=False)):
             if moves:
                 # Controls that a limit ties together must switch together.
                 if not coupled or edge not in self._shared:
                     self._shared[edge] = self._new()
-                places.append(
-                    self._add(edge, self._shared[edge], (last - first) / (1 + free.sum()))
-                )
+                # A short pulse is as sensitive to its ends as a long one is.
+                usual = (last - first) / len(lengths)
+                size = max(lengths[k - 1 : k + 1].min(), usual / 10)
+                weight = self._shared_sizes.setdefault(self._shared[edge], size)
+                places.append(self._add(edge, self._shared[edge], weight))
             elif control.times is None and edge > first:
                 share = (edge - first) / (last - first)
                 places.append(self._add(edge, self._duration, share * self._horizon))
