@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
-from phsim.core.errors import SolveError
+from phsim.core.errors import PhsimWarning, SolveError
 from phsim.optimization.clock import Clock
 from phsim.optimization.driver.outcome import find_plan
 from phsim.optimization.driver.seeds import simplified
@@ -36,4 +37,16 @@ def baseline(problem: Problem, cost: float, *, exponential: bool) -> Baseline | 
         return None
     better = found.cost - cost
     gain = better / abs(found.cost) if found.cost else math.inf * better if better else 0.0
+    # Steps cannot follow an exponential exactly, and a ramp may rule out any constant.
+    followed = all(
+        c.slopes is None and not (exponential and (c.ramp or not c.refines))
+        for c in problem.controls
+    )
+    if followed and gain < -(1e-2 if exponential else 1e-3) and not problem.switched:
+        warnings.warn(
+            f"The best {'exponential' if exponential else 'constant'} plan is {-gain:.2%} better "
+            "than the optimum that was found. Optimise again with its values as a guess.",
+            PhsimWarning,
+            stacklevel=5,
+        )
     return Baseline(found.objective, gain, found.end, user_values(simpler, found.plan))

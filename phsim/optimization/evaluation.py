@@ -288,7 +288,8 @@ class Evaluator:
         """Return the sum of the violations, each relative to a large change in its quantity."""
         if evaluation.error is not None:
             return math.inf
-        beyond = evaluation.excess.clip(0) / self.sizes.limits
+        noise = (FEASIBLE if evaluation.fine else 3 * _TOLERATED) * self.sizes.tolerances
+        beyond = (evaluation.excess - noise).clip(0) / self.sizes.limits
         return float(beyond.sum() + self.outside(evaluation).sum())
 
     def merit(self, evaluation: Evaluation) -> float:

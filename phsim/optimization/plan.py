@@ -45,6 +45,12 @@ class Course(NamedTuple):
         last = np.searchsorted(self.edges[1:-1], edges[1:], side="left")
         return Course(edges, np.where(first == last, self.values[first], means), self.shape)
 
+    def stepped(self, shape: Shape) -> Course:
+        """Return a linear course as steps, if that is the shape wanted."""
+        if shape != "step" or self.shape == "step":
+            return self
+        return Course(self.edges, (self.values[:-1] + self.values[1:]) / 2, "step")
+
     def until(self, final_time: float) -> Course:
         """Return the course cut short or drawn out, its last value held."""
         kept = self.edges[:-1] < final_time - SAME * (final_time - self.edges[0])
@@ -137,7 +143,7 @@ def _course_of(
         wanted = Course(edges[[0, -1]], np.array([wanted]), "step")
     gap = GAP * (final_time - problem.start_time) / 2
     own = wanted.edges[:-1]
-    if wanted.shape != control.shape and np.ptp(wanted.values):
+    if wanted.shape != control.shape and np.ptp(wanted.values) and len(own) < 25:
         own = np.linspace(edges[-2], final_time, 25)
     own = own[(own > edges[-2] + gap) & (own < final_time - gap)]
     if control.refines or (control.pieces and len(own) < control.pieces):

@@ -54,11 +54,13 @@ def optimize(
     maximize, minimize
         One of them: an expression, or its text, at the final time. ``"time"`` is that time.
     controls
-        Inputs to vary in time, each with ``(lo, hi)`` or a ``ph.Control``.
+        Inputs to vary in time, each with ``(lo, hi)`` or a ``ph.Control``; and doses or samples
+        to plan, each with a ``ph.Control`` that has ``times`` or ``pieces``.
     final_time
         A number, or a range to choose it from.
     path, terminal
-        Expressions with ``(lo, hi)``, to hold at all times and at the end. None is no bound.
+        Expressions to limit at all times and at the end, each with ``(lo, hi)``, a ``ph.Limit``
+        or a list of those. None is no bound.
     parameters
         Scalar decisions with ``(lo, hi)``: parameters, start values, or inputs held constant.
     scenarios
@@ -66,15 +68,17 @@ def optimize(
     aggregate
         Whether the mean or the worst of the scenarios' objectives counts.
     values
-        As for ``simulate``. A schedule given for a control serves as one of the first guesses.
+        As for ``simulate``. What it gives for controls and decisions is a guess; if that keeps
+        the limits, the result is no worse.
     start_time
         When the plan begins; `values` then gives the state at that time.
     tolerance
-        Refinement stops once it improves the objective by less than this share. From 1e-3 up the
-        plan stays coarse, and comes sooner. The limits hold at any tolerance.
+        The share of the objective that a further small change may gain. From 1e-3 up the plan
+        stays coarse, and comes sooner. The limits hold at any tolerance.
     starts, seed, executor
-        How many guesses to start from, the seed of the random ones, and where to run them. By
-        default up to three simple guesses are used.
+        By default the search is global, and ends when its starts agree. ``starts=1`` searches
+        only from the best of the guess and the simple plans. A larger number adds so many local
+        searches, which run on `executor`. `seed` decides every random draw.
     time_limit
         In seconds. When it passes, the best checked plan is returned with a warning.
     progress
@@ -83,7 +87,7 @@ def optimize(
     Raises
     ------
     SolveError
-        If the problem is infeasible, naming the limits that clash and when, or no plan is found.
+        If no plan is found that keeps the limits. It names those that clash, and when.
     """
     require_model(model, "optimize")
     if not 1e-9 <= number(tolerance, "tolerance") <= 0.1:

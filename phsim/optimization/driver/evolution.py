@@ -13,6 +13,8 @@ from phsim.optimization.driver.sampling import Box, spread_points, varied
 from phsim.optimization.evaluation import Evaluation, Evaluator
 from phsim.optimization.nlp import Floats
 from phsim.optimization.shooting.local import Descent, across_edges, descend
+from phsim.optimization.shooting.prices import highest_price
+from phsim.optimization.shooting.sqp import SMALL
 from phsim.optimization.shooting.switching import switching_functions
 
 _STARTS = 4
@@ -20,7 +22,12 @@ _GENERATIONS = 5
 _CALM = 2
 """The search ends after this many rounds of generations that led to no better optimum."""
 _ROUNDS = 16
-_HOPS = 4
+_HOPS = 3
+_NEAR = 0.1
+_MOST_STARTS = 16
+_COUNTLESS = 16
+"""With so many optima, a best one that was reached only once is unlikely to be the best of all."""
+_MOST_PENALTY = 300.0
 # Work is stretches simulated. This much takes a minute or two, and bounds the search of a model
 # with many events.
 _MOST_WORK = 1.5e5
@@ -34,7 +41,7 @@ class Evolution:
     best
         The best local optimum, or None.
     exhausted
-        Whether the search had to end while it was still finding better plans.
+        Whether the search had to end while it was still finding better plans, or new optima.
     """
 
     def __init__(self, evaluator: Evaluator, box: Box, random: np.random.Generator) -> None:
@@ -45,6 +52,8 @@ class Evolution:
         self.optima = LocalOptima(2e-2 if coarse else 5 * self._tolerance)
         self.best: Descent | None = None
         self.exhausted = False
+        self._hopped: list[float] = []
+        self._found: list[Descent] = []
         self._may_jump = switching_functions(evaluator).may_jump or evaluator.problem.switched
         self._merits: dict[bytes, float] = {}
         self._started: set[bytes] = set()
@@ -68,16 +77,22 @@ class Evolution:
                 break
         for guess in guesses:
             self.descend(guess)
-        for count, start in enumerate(varied(evaluator, [*seeds, *sample])[: 2 * _STARTS]):
-            enough = count >= _STARTS and (self._agreed or self._may_jump or not evolve)
+        for count, start in enumerate(varied(evaluator, [*seeds, *sample])[:_MOST_STARTS]):
+            if count == _STARTS:
+                self._hop()
+            # Further starts pay for as long as the best optimum has been reached only once.
+            enough = count >= _STARTS and (
+                not evolve or not self.feasible or self.optima.hits[0] > 1
+            )
             if self.best is not None and (self.spent or enough):
                 break
-            self.descend(start)
-        self._hop()
+            if self.descend(start) and count >= _STARTS:
+                self._hop()
         self.exhausted = self.spent and not self._agreed
         if self.best and evolve and not (self.spent or self._agreed):
             ranking = np.argsort([evaluator.merit(item) for item in sample], kind="stable")
             self._evolve(points[ranking[: int(np.clip(6 * size, 12, 48))]])
+            self.exhausted |= len(self.optima) >= _COUNTLESS and self.optima.hits[0] == 1
 
     @property
     def _agreed(self) -> bool:
@@ -110,9 +125,25 @@ class Evolution:
         if start.error is not None:
             return False
         found = descend(evaluator, start, tolerance=self._tolerance, rounds=1)
+        # A search may end early, which matters only if it is near the best.
+        rival = self.optima.merits[0] if self.optima.merits else np.inf
+        near = (
+            evaluator.merit(found.evaluation) - rival < _NEAR
+            and evaluator.violation(found.evaluation) < 1e-3
+        )
+        if near and not found.settled and self._may_jump:
+            found = descend(evaluator, found.evaluation, tolerance=self._tolerance, radius=SMALL)
         merit = evaluator.merit(found.evaluation)
+        self._found.append(found)
         if self.best is None or merit < evaluator.merit(self.best.evaluation):
             self.best = found
+            # Breaking a limit must never pay, however much that limit holds the optimum back.
+            if (
+                self.feasible
+                and (price := 2 * highest_price(found.program, found.result)) > evaluator.penalty
+            ):
+                evaluator.penalty = min(price, _MOST_PENALTY)
+                self._merits.clear()
         return self.optima.add(merit)
 
     @property
@@ -120,15 +151,25 @@ class Evolution:
         best = self.best.evaluation if self.best and self.feasible else None
         return "" if best is None else f", best so far {best.problem.sense * best.cost:.7g}"
 
-    def _hop(self) -> bool:
-        """Search from just beyond the cliffs next to the best optimum, for as long as that gains."""
-        improved, origin = False, None
-        while self.best is not None and self.best is not origin and not self.spent:
-            origin = self.best
-            if not any(self.descend(self._evaluator(plan)) for plan in across_edges(origin, _HOPS)):
-                break
-            improved = True
-        return improved
+    def _hop(self) -> None:
+        """Search from just beyond the cliffs next to the best optima, for as long as that gains."""
+        while not self.spent:
+            self._found.sort(key=lambda found: self._evaluator.merit(found.evaluation))
+            merits = np.array([self._evaluator.merit(found.evaluation) for found in self._found])
+            # Of the two best optima, since a run's courses may be better and worse by turns.
+            leaders = np.flatnonzero(np.diff(merits, prepend=-np.inf) > 5 * self._tolerance)[:2]
+            fresh = [
+                k for k in leaders if merits[k] < merits[0] + _NEAR / 3 and self._is_new(merits[k])
+            ]
+            if not fresh:
+                return
+            self._hopped.append(merits[fresh[0]])
+            for plan in across_edges(self._found[fresh[0]], _HOPS):
+                if self.descend(self._evaluator(plan, quick=True)):
+                    break
+
+    def _is_new(self, merit: float) -> bool:
+        return all(abs(merit - other) > 5 * self._tolerance for other in self._hopped)
 
     def _merit(self, point: Floats) -> float:
         plan = self._box.plan(point)

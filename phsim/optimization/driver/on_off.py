@@ -83,6 +83,7 @@ def change_levels(evaluator: Evaluator, search: Evolution) -> bool:
     singles = [evaluator(_moved(problem, plan, [move])) for move in moves]
     pairs = _promising_pairs(origin, moves, singles) + _shifts(problem, moves)
     tried = [*singles, *(evaluator(_moved(problem, plan, pair)) for pair in pairs)]
+    tried += map(evaluator, _slips(problem, plan))
     before = evaluator.merit(origin.evaluation)
     # The switching times and the other values may yet mend a limit that a change breaks.
     rankings = [
@@ -129,6 +130,27 @@ def _shifts(problem: Problem, moves: list[_Move]) -> list[list[_Move]]:
         if problem.controls[first.place].times is not None
         if first.span[1] == second.span[0] and first.value != second.value
     ][:_MOST_MOVES]
+
+
+def _slips(problem: Problem, plan: Plan) -> Iterator[Plan]:
+    """Yield the plans in which all set-points from some time on come one set time sooner or later."""
+    for place, (control, course) in enumerate(zip(problem.controls, plan.courses, strict=True)):
+        values, changes = course.values, np.flatnonzero(np.diff(course.values))
+        if control.times is None or not control.switched or not 0 < len(changes) < _MOST_MOVES:
+            continue
+        for k in changes:
+            later, sooner = np.insert(values, k, values[k])[:-1], np.delete(values, k)
+            for own in (
+                later,
+                np.append(sooner, values[-1]),
+                np.append(sooner, values[changes[-1]]),
+            ):
+                courses = [
+                    *plan.courses[:place],
+                    course._replace(values=own),
+                    *plan.courses[place + 1 :],
+                ]
+                yield conformed(problem, plan._replace(courses=tuple(courses)))
 
 
 def _other_levels(variable: DecisionVariable, value: float) -> list[float]:

@@ -26,8 +26,11 @@ def finalists(evaluator: Evaluator) -> list[Evaluation]:
     return [found] + [best] * (best is not None and best is evaluator.best)
 
 
-def confirm(evaluator: Evaluator, *, smooth: bool) -> Descent | None:
-    """Improve the best plan until it passes the check; None if no plan can be simulated."""
+def confirm(evaluator: Evaluator, *, smooth: bool, collocated: bool) -> Descent | None:
+    """Improve the best plan until it passes the check; None if no plan can be simulated.
+
+    If the plan is `collocated`, each set-point is already optimal on a model that is all but exact.
+    """
     evaluator.clock.begin("optimality check", "checking the plan on the exact model")
     tolerance, checked = max(evaluator.tolerance, 1e-7), None
     for start in finalists(evaluator):
@@ -48,10 +51,13 @@ def confirm(evaluator: Evaluator, *, smooth: bool) -> Descent | None:
         checked = descend(
             evaluator,
             start,
-            tolerance=tolerance / 2,
+            # Each step of a plan with many set-points is dear, and gains little.
+            tolerance=tolerance if _set_points(start) > _SMOOTH_VARIABLES else tolerance / 2,
             radius=SMALL,
             rounds=_ROUNDS,
-            most=MOST_VARIABLES if _set_points(start) <= MOST_VARIABLES else 2 * _SMOOTH_VARIABLES,
+            most=MOST_VARIABLES
+            if _set_points(start) <= MOST_VARIABLES and not collocated
+            else 2 * _SMOOTH_VARIABLES,
             poll=not smooth,
         )
     return checked

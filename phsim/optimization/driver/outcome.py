@@ -48,7 +48,9 @@ def find_plan(problem: Problem, options: Options, clock: Clock) -> Outcome:
             guesses, constants = first_plans(evaluator)
             check_start(evaluator, [*guesses, *constants])
             strategy.search(guesses, constants)
-            checked = confirm(evaluator, smooth=strategy.smooth)
+            attempt = strategy.collocation.search.best if strategy.collocation else None
+            collocated = attempt is not None and attempt.evaluation is evaluator.best
+            checked = confirm(evaluator, smooth=strategy.smooth, collocated=collocated)
             if not evaluator.keeps_limits(evaluator.best):
                 return _without_plan(evaluator, strategy, options)
         except OutOfTime:

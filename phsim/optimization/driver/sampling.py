@@ -289,7 +289,7 @@ def varied(evaluator: Evaluator, evaluations: list[Evaluation]) -> list[Evaluati
     )
     if not ranked:
         return []
-    apart, quality = _distances(ranked), np.linspace(1.0, 0.3, len(ranked))
+    apart, quality = _distances(ranked), np.linspace(1.0, 0.05, len(ranked))
     order, nearest = [0], apart[0]
     while nearest.max() > 0:
         order.append(int(np.argmax(nearest * quality**2)))

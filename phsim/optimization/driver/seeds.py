@@ -16,10 +16,12 @@ from phsim.optimization.direct.problem import direct_problem
 from phsim.optimization.direct.search import Search
 from phsim.optimization.direct.smoothing import Unsuited
 from phsim.optimization.evaluation import Evaluation, Evaluator, Sizes
-from phsim.optimization.plan import Plan, plan_of
+from phsim.optimization.plan import Course, Plan, plan_of
 from phsim.optimization.problem import DecisionVariable, Problem
 from phsim.optimization.shooting.local import descend
 from phsim.simulation.parallel import run_all
+
+_EXPONENTIAL_STEPS = 240
 
 
 @contextlib.contextmanager
@@ -43,25 +45,43 @@ def simplified(problem: Problem, *, exponential: bool) -> Problem:
     return problem.with_controls([simple(control) for control in problem.controls])
 
 
-def best_constant(evaluator: Evaluator, constants: list[Evaluation]) -> list[Evaluation]:
-    """Return the best plan with constant controls, searched for from the best of these."""
+def best_simple(evaluator: Evaluator, near: Plan, *, exponential: bool = False) -> list[Evaluation]:
+    """Return the best constant or exponential plan near a plan, as the controls can follow it."""
     problem = evaluator.problem
-    if not (problem.controls and constants):
+    if not problem.controls:
         return []
-    evaluator.clock.begin("shooting", "finding the best constant plan")
-    simple = evaluator.for_problem(simplified(problem, exponential=False))
-    start = simple(_reshaped(simple.problem, min(constants, key=evaluator.merit).plan))
+    kind = "exponential" if exponential else "constant"
+    evaluator.clock.begin("shooting", f"finding the best {kind} plan")
+    simple = evaluator.for_problem(simplified(problem, exponential=exponential))
+    shapes = [
+        _fitted(control, course)
+        for control, course in zip(simple.problem.controls, near.courses, strict=True)
+    ]
+    start = simple(plan_of(simple.problem, shapes, near.decisions, near.final_time))
     if start.error is not None:
         return []
     tolerance = max(evaluator.tolerance, 1e-4)
-    found = descend(simple, start, tolerance=tolerance, rounds=1, iterations=12).evaluation
-    return [evaluator(_reshaped(problem, found.plan))]
+    plan = descend(simple, start, tolerance=tolerance, rounds=1, iterations=15).evaluation.plan
+    courses = [
+        Course(edges, course.at(edges), "linear").stepped(control.shape)
+        if course.shape == "exponential"
+        else float(course.values[-1])
+        for control, course in zip(problem.controls, plan.courses, strict=True)
+        for edges in [np.linspace(*course.edges[-2:], _EXPONENTIAL_STEPS + 1)]
+    ]
+    found = evaluator(plan_of(problem, courses, plan.decisions, plan.final_time))
+    return [found] * (found.error is None)
 
 
-def _reshaped(problem: Problem, plan: Plan) -> Plan:
-    """Return a plan with constant controls in the shape of another problem's."""
-    levels = [float(course.values[-1]) for course in plan.courses]
-    return plan_of(problem, levels, plan.decisions, plan.final_time)
+def _fitted(control: DecisionVariable, course: Course) -> Course | float:
+    """Return a course's mean, or the exponential that delivers as much in each half."""
+    ends = np.array([course.edges[0] if control.start is None else control.start, course.edges[-1]])
+    early, late = course.stepped("step").on(np.linspace(*ends, 3)).values
+    if control.shape != "exponential" or min(early, late) <= 0:
+        return float(early + late) / 2
+    growth = late / early
+    first = early * (np.log(growth) / (growth - 1) if growth != 1 else 1.0)
+    return Course(ends, first * growth ** np.array([0.0, 2.0]), "exponential")
 
 
 def from_many_starts(evaluator: Evaluator, plans: list[Plan], executor: Any) -> list[Evaluation]:

@@ -20,11 +20,12 @@ from phsim.optimization.driver.on_off import change_levels, search_switched
 from phsim.optimization.driver.optimality import finalists
 from phsim.optimization.driver.rounding import relaxation
 from phsim.optimization.driver.sampling import Box, spread_points, varied
-from phsim.optimization.driver.seeds import best_constant, from_many_starts
+from phsim.optimization.driver.seeds import best_simple, from_many_starts
 from phsim.optimization.evaluation import Evaluation, Evaluator
 from phsim.optimization.plan import Plan, plan_of
 from phsim.optimization.shooting.local import MOST_VARIABLES, descend
 from phsim.optimization.shooting.refinement import refine
+from phsim.optimization.shooting.sqp import SMALL
 from phsim.optimization.shooting.switching import switching_functions
 
 _SAMPLE = 12
@@ -72,7 +73,7 @@ class Strategy:
             self._on_few_scenarios(guesses, constants)
             return
         seeds = [*guesses, *constants]
-        seeds += [found for found in best_constant(evaluator, constants) if found.error is None]
+        seeds += best_simple(evaluator, min(constants or seeds, key=evaluator.merit).plan)
         # A guess that simple plans beat is just one of them.
         guesses = [best] if (best := min(seeds, key=evaluator.merit)) in guesses else []
         box = Box(problem, best.plan)
@@ -103,9 +104,12 @@ class Strategy:
                 for plan in self._sample(box, _SAMPLE * (1 + box.complete))
             ]
         starts = list(dict.fromkeys([*guesses, *varied(evaluator, seeds)])) or seeds[:1]
-        if self._is_large(starts[0]):
+        # Collocation is slow to learn that it cannot keep a declared bound.
+        if self._is_large(starts[0]) or evaluator.least_outside.any():
             found = self._globally(box, guesses, seeds, evolve=False)
-            if found is not None and evaluator.violation(found) < 1e-3:
+            if evaluator.least_outside.any():
+                return
+            if found and self._is_large(found) and evaluator.violation(found) < 1e-3:
                 self._refine(found, False, starts)
                 return
         direct = self._multistart(starts)
@@ -136,6 +140,7 @@ class Strategy:
             or evaluator.merit(found) < evaluator.merit(before) + 0.05
         ):
             self._refine(found, direct is not None, starts)
+            self._exponential(found)
 
     def _is_large(self, some: Evaluation) -> bool:
         """Tell whether shooting, whose cost is linear in the states, should come first."""
@@ -158,7 +163,7 @@ class Strategy:
 
     def _concluded(self, search: Evolution) -> Evaluation | None:
         self.optima = max(self.optima, len(search.optima))
-        self._doubt_unless(not search.exhausted, "the global search was still finding better plans")
+        self._doubt_unless(not search.exhausted, "the global search was still finding new optima")
         return search.best.evaluation if search.best else None
 
     def _doubt_unless(self, sure: bool, reason: str) -> None:
@@ -184,6 +189,27 @@ class Strategy:
             self.smooth = False
             if evaluator.violation(seed) < 0.1:
                 self._refine(seed, False, starts)
+
+    def _exponential(self, near: Evaluation) -> None:
+        """Try a finely stepped exponential feed, which may follow a kink more closely."""
+        evaluator = self._evaluator
+        if not self.smooth and all(c.refines and c.lower >= 0 for c in self._problem.controls):
+            for found in best_simple(evaluator, near.plan, exponential=True):
+                rival = min(
+                    filter(None, (evaluator.best, evaluator.best_rough)), key=evaluator.merit
+                )
+                if (
+                    evaluator.gain(rival, found) > -_STILL_GAINING
+                    and evaluator.violation(found) < 0.1
+                ):
+                    descend(
+                        evaluator,
+                        found,
+                        tolerance=evaluator.tolerance,
+                        radius=SMALL,
+                        rounds=1,
+                        most=8,
+                    )
 
     def _switched(self, box: Box, guesses: list[Evaluation], seeds: list[Evaluation]) -> None:
         evaluator, single = self._evaluator, self._options.starts == 1

@@ -76,16 +76,20 @@ def _gains(evaluator: Evaluator, old: Evaluation, new: Evaluation, tolerance: fl
 def _without_derivatives(program: DenseProgram, result: Result, tolerance: float) -> Evaluation:
     """Change each variable on its own and, if the derivatives led nowhere, all by a simplex."""
     evaluator, own, centre = program.evaluator, program.variables, result.iterate
-    best, at = centre.evaluation, centre.variables
-    lowest = evaluator.merit(best)
-    place = at
+    # Rough simulations serve, unless they put the plan itself on the other side of a cliff.
+    best = evaluator(centre.evaluation.plan) if program.fine else centre.evaluation
+    if not abs(evaluator.merit(best) - evaluator.merit(centre.evaluation)) < 10 * tolerance:
+        best = centre.evaluation
+    origin, lowest, place = best, evaluator.merit(best), centre.variables
+    at = place
 
     def merit(variables: Floats) -> float:
         nonlocal best, lowest, place
         if not own.allows(variables):
             return np.inf
-        found = evaluator(own.plan(variables), fine=program.fine)
-        if (value := evaluator.merit(found)) < lowest - tolerance / 10:
+        found = evaluator(own.plan(variables), fine=origin.fine)
+        value = evaluator.merit(found)
+        if value < lowest - tolerance / 10 and evaluator.rank(found) < evaluator.rank(best):
             best, lowest, place = found, value, variables.copy()
         return value
 
@@ -101,14 +105,17 @@ def _without_derivatives(program: DenseProgram, result: Result, tolerance: float
         simplex = np.clip(place + np.vstack([0 * place, np.diag(inward)]), own.lower, own.upper)
         options = {
             "initial_simplex": simplex,
-            "maxfev": 40 * own.count,
-            "xatol": 2e-4,
+            "maxfev": 25 * own.count,
+            "xatol": 5e-4,
             "fatol": np.inf,
         }
         minimize(
             merit, place, method="Nelder-Mead", bounds=Bounds(own.lower, own.upper), options=options
         )
-    return best
+    if evaluator.merit(origin) - lowest < tolerance:
+        return centre.evaluation
+    found = evaluator(best.plan, fine=program.fine)
+    return found if found.error is None else centre.evaluation
 
 
 def tidied(problem: Problem, plan: Plan) -> Plan:

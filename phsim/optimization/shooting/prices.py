@@ -49,6 +49,15 @@ def _on_final_time(program: DenseProgram, bounds: Floats) -> float:
     return 0.0 if index == FIXED else program.scale * bounds[index] / own.weights[own.final_time]
 
 
+def highest_price(program: DenseProgram, result: Result) -> float:
+    """Return the largest price of a hard limit, as a share of the cost for a large violation."""
+    if result.step is None:
+        return 0.0
+    prices = np.bincount(program.groups, result.step.rows[: len(program.groups)])
+    size = program.evaluator.size(result.iterate.evaluation.cost)
+    return float(prices[np.isnan(program.prices)].max(initial=0.0)) * program.scale / size
+
+
 def is_degenerate(program: DenseProgram, result: Result) -> bool:
     """Tell whether the active limits could share their prices in another way.
 

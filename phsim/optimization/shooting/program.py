@@ -10,7 +10,7 @@ import contextlib
 import math
 from collections.abc import Hashable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,14 +91,28 @@ class DenseProgram:
         shares = np.ceil(_CELLS * lengths / lengths.sum())
         self._parts = np.where(lengths > 0, np.maximum(shares, _CELLS_PER_PIECE), 1).astype(np.intp)
         self._shape: Floats | None = None
+        self._moves = np.zeros(0)
         self._lay_out_rows()
         self.start = self.iterate(np.zeros(self.variables.count), start)
 
+    def _knot_places(self, numbers: Floats) -> Indices:
+        """Return the places of the numbers that are switching times, in order, and the final time."""
+        own = self.variables
+        inner = np.hstack([np.zeros(0, np.intp), *(places.edges[1:-1] for places in own.controls)])
+        inner = np.where(numbers[inner] < numbers[own.final_time], inner, own.final_time)
+        return np.append(inner[np.argsort(numbers[inner], kind="stable")], own.final_time)
+
     def _knots(self, variables: Floats) -> Floats:
-        numbers, own = self.variables.numbers(variables), self.variables
-        first, last = self.problem.start_time, numbers[own.final_time]
-        inner = [numbers[places.edges[1:-1]] for places in own.controls]
-        return np.sort(np.hstack([first, *inner, last]).clip(first, last))
+        numbers = self.variables.numbers(variables)
+        return np.append(self.problem.start_time, numbers[self._knot_places(numbers)])
+
+    def _knots_moves(self, variables: Floats) -> Floats:
+        """Return the derivatives of the knots, with a row for each variable."""
+        own = self.variables
+        places = self._knot_places(own.numbers(variables))
+        moves = np.zeros((own.count + 1, len(places) + 1))
+        moves[own.index[places], 1 + np.arange(len(places))] = own.weights[places]
+        return moves[:-1]
 
     def cells(self, variables: Floats) -> Floats:
         """Return the edges of the cells; the last cell is the final instant."""
@@ -188,6 +202,7 @@ class DenseProgram:
         problem, count = self.problem, self.variables.count
         slopes, costs = np.zeros((*iterate.peaks.shape, count)), []
         edges: dict[Hashable, Edge] = {}
+        self._moves = self._knots_moves(iterate.variables)
         for scenario, verdict in enumerate(iterate.evaluation.verdicts):
             path, peaks = verdict.trajectory, iterate.peaks[scenario]
             near = self.switching.times(path)
@@ -217,6 +232,8 @@ class DenseProgram:
                 )
                 quantity = limit.quantity.expression
                 found, tops = own.of(quantity, rows), np.isfinite(flanks[index][0])
+                if limit.instant is None:
+                    found += self._drift(iterate, own, quantity, rows) * ~tops[:, None]
                 found[tops] = own.at_peaks(quantity, flanks[index][:, tops], found[tops])
                 slopes[scenario, present, index] = found * (limit.side or 1) / self.sizes[index]
             if self._shape is None:
@@ -231,6 +248,19 @@ class DenseProgram:
         jacobian = np.vstack([gradients / self.scale, excess])
         assert self._shape is not None
         return Linearisation(jacobian, edges, self._shape) if np.isfinite(jacobian).all() else None
+
+    def _drift(self, iterate: Iterate, own: Derivatives, quantity: Any, rows: Indices) -> Floats:
+        """Return how rows between jumps change because their cells move with the knots."""
+        at, path, moves = iterate.variables, own.path, self._moves
+        knots, times = self._knots(at), path.run.t[rows]
+        if not moves.any():
+            return np.zeros((len(rows), len(at)))
+        set_times = np.abs(times[:, None] - self.problem.limit_times) < 1e-8 * np.ptp(knots)
+        free = (path.sides[rows] == 0) & (rows < len(path.t) - 1) & ~set_times.any(axis=1)
+        rates = np.nan_to_num(path.run[own.rate(quantity)][rows]) * free
+        return np.asarray(
+            rates[:, None] * np.transpose([np.interp(times, knots, move) for move in moves])
+        )
 
     def _differences(self, iterate: Iterate) -> Floats:
         own, step = self.variables, 1e-5 if self.fine else 1e-3

@@ -148,7 +148,7 @@ class Derivatives:
             slopes = run._slopes(quantity, rows) @ self._to_variables
         last = rows == len(run.t) - 1
         if last.any() and self._ending[:-1].any():
-            slopes[last] += run.final[self._rate(quantity)] * self._ending[:-1]
+            slopes[last] += run.final[self.rate(quantity)] * self._ending[:-1]
         return slopes
 
     def at_peaks(self, quantity: Any, flanks: Floats, fixed: Floats) -> Floats:
@@ -160,7 +160,7 @@ class Derivatives:
         if not flanks.size:
             return fixed
         left, right = (self.rows_at(times, np.zeros(len(times), dtype=np.intp)) for times in flanks)
-        rates = self.path.run[self._rate(quantity)]
+        rates = self.path.run[self.rate(quantity)]
         opposed = rates[left] * rates[right] < 0
         opposed &= np.cumsum(self.path.sides != 0)[left] == np.cumsum(self.path.sides != 0)[right]
         shares = (rates[right] / np.where(opposed, rates[right] - rates[left], 1.0))[:, None]
@@ -188,7 +188,8 @@ class Derivatives:
             total += changes.T @ changes / max(size / 1e3, 1.0) if np.isfinite(size) else 0.0
         return total
 
-    def _rate(self, quantity: Any) -> ca.SX:
+    def rate(self, quantity: Any) -> ca.SX:
+        """Return the expression of a quantity's slope in time."""
         key = quantity if isinstance(quantity, str) else quantity.element_hash()
         if key not in self._rates:
             self._rates[key] = der(self.path.run.model[quantity]), quantity

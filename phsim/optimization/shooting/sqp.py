@@ -18,13 +18,12 @@ from phsim.optimization.shooting.subproblem import Groups, Step, solve_step
 
 SMALL = 0.02
 """The size of a small change, in the scaled variables."""
-_LEAST_RADIUS = 1e-6
+_LEAST_RADIUS = 5e-6
 _MOST_PENALTY = 1e6
-_FEW = 24
+_FEW = 8
 _ACCEPTED = 0.05
 _CLEARANCE = 1e-5
 """How far to stay from a cliff, so that another solver's error does not carry a plan over it."""
-_BENDS = (0.0, 0.02, 0.15)
 
 
 class Result(NamedTuple):
@@ -49,7 +48,8 @@ class Sqp:
         self._point = program.start
         self._hessian = np.zeros((program.variables.count,) * 2)
         self._penalty = program.evaluator.penalty
-        self._known: set[Hashable] = set()
+        # The cliffs, each with how much its edge curves towards the plan.
+        self._known: dict[Hashable, float] = {}
         self._feasible = FEASIBLE if program.fine else 20 * FEASIBLE
         self._local: Linearisation
 
@@ -62,12 +62,14 @@ class Sqp:
             self._local = program.linearise(self._point)
             if previous is not None:
                 self._update_hessian(*previous)
+                self._update_cliffs(*previous[1:])
             point, local = self._point, self._local
             step, trial = self._advance()
             if trial is None:
                 held = step is None or np.abs(step.change).max() > 0.9 * self._radius
                 stalled = held and self._radius < SMALL / 10
-                if stalled and not program.by_differences and program.variables.count <= _FEW:
+                blind = not (program.by_differences or local.edges)
+                if stalled and blind and program.variables.count <= _FEW:
                     # A peak may move in a way that no sensitivity at a set time shows.
                     program.by_differences, previous, self._radius = True, None, SMALL / 4
                     self._hessian = np.zeros_like(self._hessian)
@@ -107,11 +109,14 @@ class Sqp:
     def _merit(self, iterate: Iterate) -> float:
         return self._groups().merit(iterate.rows)
 
-    def _solve(self, rows: Floats, bend: float) -> Step | None:
-        """Return the step for these rows; `bend` steers it away from cliffs, which may curve."""
+    def _solve(self, rows: Floats, length: float) -> Step | None:
+        """Return the step for these rows; cliffs are taken to curve as over a step of `length`."""
         own, at = self._program.variables, self._point.variables
         edges = [self._local.edges[key] for key in self._cliffs]
-        clear = [value + max(-value / 10, _CLEARANCE) + bend for value, _ in edges]
+        clear = [
+            value + max(-value / 10, _CLEARANCE + 1.3 * self._known[key] * length**2)
+            for key, (value, _) in zip(self._cliffs, edges, strict=True)
+        ]
         return solve_step(
             self._hessian,
             np.append(rows, clear),
@@ -121,7 +126,7 @@ class Sqp:
             (own.matrix, (own.floor - own.matrix @ at).clip(max=0.0)),
         )
 
-    def _steered(self, bend: float) -> Step | None:
+    def _steered(self) -> Step | None:
         """Return a step under a penalty that is just high enough to keep the limits."""
         program, rows = self._program, self._point.rows
         hard = np.append(np.isnan(program.prices), False)
@@ -129,10 +134,13 @@ class Sqp:
         def left(step: Step) -> float:
             return float(self._groups().largest(self._predicted(step.change))[hard].sum())
 
-        step = self._solve(rows, bend)
+        step, length = self._solve(rows, 0.0), 0.0
+        if step is not None and any(self._known[key] for key in self._cliffs):
+            length = float(np.linalg.norm(step.change))
+            step = self._solve(rows, length)
         while step is not None and left(step) > 1e-9 and self._penalty < _MOST_PENALTY:
             self._penalty *= 10
-            firmer = self._solve(rows, bend)
+            firmer = self._solve(rows, length)
             mended = self._groups().largest(rows)[hard].sum() - left(step)
             if firmer is None or left(firmer) > max(left(step) - max(mended / 2, 1e-9), 1e-9):
                 self._penalty /= 10
@@ -152,30 +160,23 @@ class Sqp:
 
     def _advance(self) -> tuple[Step | None, Iterate | None]:
         """Return the last step that was worked out, and the next iterate if there is one."""
-        program, point, bends, length = self._program, self._point, 0, 0.0
+        program, point = self._program, self._point
         while self._radius >= _LEAST_RADIUS:
-            step = self._steered(_BENDS[bends] * length)
-            if step is None:
-                if not self._hessian.any():
-                    self._radius /= 3
+            if (step := self._steered()) is None:
+                self._radius /= 1 if self._hessian.any() else 3
                 self._hessian = np.zeros_like(self._hessian)
                 continue
-            change, length = step.change, float(np.linalg.norm(step.change))
+            change, reach = step.change, float(np.abs(step.change).max())
             promise, violation = self._promise(change), program.violation(point.rows)
-            mends = (
-                violation > self._feasible
-                and program.violation(self._predicted(change)) < violation / 2
-            )
+            mends = self._feasible < violation > 2 * program.violation(self._predicted(change))
             if promise <= (0.0 if mends else self._least):
-                if not bends:
+                # The room left for a cliff's curvature costs more, the longer the step.
+                if not (self._pressed(step) and reach > SMALL and any(self._known.values())):
                     return step, None
-                self._radius, bends = self._radius / 3, 0
+                self._radius = reach / 3
                 continue
-            trial = self._corrected(
-                program.evaluate(point.variables + change), promise, _BENDS[bends] * length
-            )
+            trial = self._corrected(program.evaluate(point.variables + change), promise)
             ratio = (self._merit(point) - self._merit(trial)) / promise
-            reach = float(np.abs(change).max())
             if ratio >= _ACCEPTED:
                 if ratio > 0.6:
                     self._radius = max(self._radius, 2.5 * reach)
@@ -184,33 +185,37 @@ class Sqp:
                 return step, trial
             known = len(self._known)
             if (beyond := self._past_first_edge(change)) is not None:
-                self._radius = max(
-                    reach / 3, 2 * float(np.abs(beyond.variables - point.variables).max())
-                )
+                passed = float(np.abs(beyond.variables - point.variables).max())
+                self._radius = max(reach / 2, 2 * passed)
                 return step, beyond
-            bent = (trial.rows - self._predicted(trial.variables - point.variables))[
-                : program.costs
-            ].max()
-            if (
-                len(self._known) == known
-                and not self._hessian.any()
-                and promise / 2 < bent < np.inf
-            ):
-                # The first step is blind to curvature, so its failure measures that.
-                shape = self._local.shape
-                self._hessian = (
-                    2 * bent / (change @ shape @ change) * shape * (not self._local.edges)
-                )
-                if self._hessian.any():
-                    self._radius = reach / 2
-                    continue
             if len(self._known) == known:
-                pressed = step.rows[len(point.rows) :].any()
-                bends = (bends + 1) % len(_BENDS) if pressed and ratio < -1 else 0
-                self._radius = self._radius if bends else reach * (0.2 if ratio < -1 else 0.4)
+                self._retreat(step, trial, promise)
         return None, None
 
-    def _corrected(self, trial: Iterate, promise: float, bend: float) -> Iterate:
+    def _pressed(self, step: Step) -> list[Hashable]:
+        """Return the cliffs that hold a step back."""
+        multipliers = step.rows[len(self._point.rows) :]
+        return [key for key, price in zip(self._cliffs, multipliers, strict=True) if price > 0]
+
+    def _retreat(self, step: Step, trial: Iterate, promise: float) -> None:
+        """Learn what can be learnt from a failed step, and shorten the next."""
+        change, shape = step.change, self._local.shape
+        reach, length = float(np.abs(change).max()), float(np.linalg.norm(change))
+        errors = trial.rows - self._predicted(trial.variables - self._point.variables)
+        error, ruined = (
+            errors[: self._program.costs].max(),
+            self._merit(trial) > self._merit(self._point) + promise,
+        )
+        self._radius = reach * (0.2 if ruined else 0.4)
+        if ruined and (pressed := self._pressed(step)):
+            for key in pressed:
+                self._known[key] = max(3 * self._known[key], 5e-3 / max(length, SMALL))
+            self._radius = reach / 2
+        elif not (self._hessian.any() or self._local.edges) and promise / 2 < error < np.inf:
+            # The first step is blind to curvature, so its failure measures that.
+            self._hessian, self._radius = 2 * error / (change @ shape @ change) * shape, reach / 2
+
+    def _corrected(self, trial: Iterate, promise: float) -> Iterate:
         """Return a trial or, if the curvature of the limits spoilt it, its second-order correction."""
         point, costs = self._point, self._program.costs
         for _ in range(2):
@@ -226,7 +231,9 @@ class Sqp:
                 break
             errors = np.nan_to_num(trial.rows - linear, posinf=0.0, neginf=0.0)
             errors[: costs * (costs == 1)] = 0.0
-            step = self._solve(point.rows + errors, bend)
+            step = self._solve(
+                point.rows + errors, float(np.linalg.norm(trial.variables - point.variables))
+            )
             if step is None or self._groups().merit(
                 self._predicted(step.change) + errors
             ) > self._merit(point):
@@ -260,8 +267,17 @@ class Sqp:
             return trial
         # Far from here, the step may have failed for its length alone.
         if first * np.abs(change).max() < 5 * SMALL:
-            self._known.update(together)
+            self._known |= dict.fromkeys(together, 0.0)
         return None
+
+    def _update_cliffs(self, change: Floats, old: Linearisation, cliffs: list[Hashable]) -> None:
+        """Measure how much each cliff has curved along the last step."""
+        for key in cliffs:
+            if key in self._local.edges and (square := change @ change) > 1e-6:
+                (before, gradient), (after, _) = old.edges[key], self._local.edges[key]
+                self._known[key] = max(
+                    (after - before - gradient @ change) / square, self._known[key] / 3
+                )
 
     def _update_hessian(
         self, step: Step, change: Floats, old: Linearisation, cliffs: list[Hashable]
