@@ -66,11 +66,16 @@ class Evaluation:
 
     @property
     def objective(self) -> float:
-        """The objective without the penalties: its mean, or that of the scenario that costs most."""
+        """The objective without the penalties: its mean, or that of the dearest scenario."""
         problem = self.problem
         values = [v.trajectory.run.final[problem.objective.expression] for v in self.verdicts]
         worst = int(np.argmax([verdict.cost for verdict in self.verdicts]))
         return float(values[worst] if problem.aggregate == "worst" else np.mean(values))
+
+    @property
+    def events(self) -> list[list[str]]:
+        """The names of the events in their order, in each scenario."""
+        return [[name for _, name in verdict.trajectory.run.events] for verdict in self.verdicts]
 
     @property
     def end(self) -> float:
@@ -158,6 +163,8 @@ class Evaluator:
     left, least_outside
         The places of the declared bounds that some plan has broken, and the least that any has
         broken each by.
+    rtol
+        The tolerance of rough simulations.
     cache
         For methods to keep what they derive from the problem.
     """
@@ -170,6 +177,9 @@ class Evaluator:
         self.best_rough: Evaluation | None = None
         self.best_inside: Evaluation | None = None
         self.penalty = 10.0
+        # The time of an event may magnify the error of the states that trigger it.
+        waits = any(event.when is not None for event in problem.model.flat.events)
+        self.rtol = ROUGH_RTOL / 100 if waits else ROUGH_RTOL
         self.left: set[int] = set()
         self.least_outside = np.full(len(problem.ranges), np.inf)
         self._ranges = np.reshape([(x.side, x.bound) for x in problem.ranges], (-1, 2)).T
@@ -183,7 +193,7 @@ class Evaluator:
             self.record(evaluation)
 
     def for_problem(self, problem: Problem) -> Evaluator:
-        """Return an evaluator of a problem with the same limits, such as one with other controls."""
+        """Return an evaluator of a problem with the same limits, but other controls, say."""
         other = Evaluator(problem, self.clock, self.tolerance)
         other.sizes, other.penalty = self.sizes, self.penalty
         other.left, other.cache = self.left, self.cache
@@ -220,7 +230,7 @@ class Evaluator:
     def _verdict(
         self, values: Any, times: Floats, rtol: float, *, fine: bool, quick: bool
     ) -> Verdict:
-        problem, rtol = self.problem, rtol or (RTOL if fine else ROUGH_RTOL)
+        problem, rtol = self.problem, rtol or (RTOL if fine else self.rtol)
         accuracy = FEASIBLE / 2 if fine else 50 * FEASIBLE
         for zoom in range(1 + _ZOOMS):
             path = trajectory(problem.model, values, times, self.start, rtol)
@@ -239,12 +249,12 @@ class Evaluator:
         if evaluation.error is not None or not keeps_rates(problem, evaluation.plan):
             return evaluation
         far = evaluation.cost < self.sizes.lowest - 1e8 * max(self.sizes.spread, self.sizes.cost)
-        if far and any(np.isinf(v.upper - v.lower) for v in problem.variables):
-            if self.violation(evaluation) <= _TOLERATED:
-                raise SolveError(
-                    f"'{problem.objective.label}' has no optimum: it improves without end. Give "
-                    "every control and decision a range, or add a limit."
-                )
+        unbounded = any(np.isinf(variable.upper - variable.lower) for variable in problem.variables)
+        if far and unbounded and self.violation(evaluation) <= _TOLERATED:
+            raise SolveError(
+                f"'{problem.objective.label}' has no optimum: it improves without end. Give every "
+                "control and decision a range, or add a limit."
+            )
         outside = self.outside(evaluation)
         self.left.update(np.flatnonzero(outside).tolist())
         np.minimum(self.least_outside, outside, out=self.least_outside)

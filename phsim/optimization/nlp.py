@@ -242,7 +242,7 @@ class Solver:
         )
 
     def share_functions(self, other: Solver) -> None:
-        """Use the functions and scales of another program, if it is the same but for its numbers."""
+        """Use the functions and scales of another program, if only their numbers differ."""
 
         def structure(solver: Solver) -> list[Any]:
             arrays = [

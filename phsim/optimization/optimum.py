@@ -76,7 +76,7 @@ class Optimum:
         self.violation = violation(problem, found.excess)
         self.final_time = found.end
         chosen = user_values(problem, self._until_stop())
-        names = [control.name for control in (*problem.controls, *problem.doses)]
+        names = [control.name for control in problem.controls] + [d.name for d in problem.doses]
         self.controls: dict[str, Schedule | Doses] = {name: chosen[name] for name in names}
         self.parameters: dict[str, float] = {k: v for k, v in chosen.items() if k not in names}
         self.values = merged(problem.values, chosen)

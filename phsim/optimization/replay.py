@@ -194,7 +194,7 @@ def excess_of(limits: tuple[Constraint, ...], path: Trajectory) -> Floats:
         beyond = (limit.side or 1) * (run[limit.quantity.expression] - limit.bound)
         beyond[np.isnan(beyond)] = np.inf
         if limit.instant is not None:  # a run that stops sooner is judged by its end
-            row = max(np.searchsorted(t, limit.instant + same, side="right") - 1, 0)
+            row = max(int(np.searchsorted(t, limit.instant + same, side="right")) - 1, 0)
             column[row] = beyond[row]
             continue
         first, last = limit.window or (run.t[0], np.inf)

@@ -92,7 +92,8 @@ def describe(best: Optimum) -> str:
 
 def _unit(best: Optimum, name: str) -> str | None:
     problem = best._problem
-    return next(own.unit for own in (*problem.doses, *problem.variables) if own.name == name)
+    units = {dose.name: dose.unit for dose in problem.doses}
+    return (units | {variable.name: variable.unit for variable in problem.variables})[name]
 
 
 def _triggers(best: Optimum) -> dict[str, list[float]]:
@@ -241,4 +242,4 @@ def _at(planned: Profile | Doses, times: Floats) -> Floats:
     """Return a control's value at each time; that of doses is the volume given just then."""
     if isinstance(planned, Profile):
         return np.asarray(planned(times))
-    return np.bincount(times.searchsorted(planned.times), planned.volumes, len(times))
+    return np.bincount(times.searchsorted(planned.times), planned.volumes, len(times)).astype(float)

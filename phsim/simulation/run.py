@@ -157,7 +157,7 @@ class Run:
             changes = formula_of(dynamics, quantity).along(repeated, directions)
             slopes[inside] = changes.reshape(len(own), len(self._scales))
             first += len(points)
-        return slopes / np.array([*self._scales.values()])
+        return np.asarray(slopes / np.array([*self._scales.values()]))
 
     def _two_sided(self) -> tuple[Run, NDArray[np.intp]]:
         """Return this run with a row on each side of every jump, and the side of each row.

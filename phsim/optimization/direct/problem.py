@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class DirectProblem(Problem):
 
     def with_controls(self, controls: Sequence[DecisionVariable]) -> DirectProblem:
         """Return the same problem with other limits on the same controls."""
-        fields = self.statement() | {"controls": tuple(controls)}
+        fields: dict[str, Any] = self.statement() | {"controls": tuple(controls)}
         changed = DirectProblem(**fields, plant=self.plant, unknowns=self.unknowns)
         if [control.shape for control in controls] == [c.shape for c in self.controls]:
             vars(changed)["blocks"] = self.blocks
@@ -54,5 +55,5 @@ def direct_problem(problem: Problem) -> DirectProblem:
         scenario._replace(timeline=timeline)
         for scenario, timeline in zip(problem.scenarios, formulation.timelines, strict=True)
     )
-    fields = problem.statement() | {"scenarios": scenarios}
+    fields: dict[str, Any] = problem.statement() | {"scenarios": scenarios}
     return DirectProblem(**fields, plant=formulation.plant, unknowns=formulation.unknowns)

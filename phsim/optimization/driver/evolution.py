@@ -1,7 +1,7 @@
 """The global search on the exact model: local searches from a sample, then from an evolving one.
 
-Differential evolution needs no derivatives, so cliffs and plateaus do not mislead it, but it is slow
-to finish. So it only proposes starts, and a local search finishes each.
+Differential evolution needs no derivatives, so cliffs and plateaus do not mislead it, but it is
+slow to finish. So it only proposes starts, and a local search finishes each.
 """
 
 from __future__ import annotations
@@ -41,7 +41,8 @@ class Evolution:
     best
         The best local optimum, or None.
     exhausted
-        Whether the search had to end while it was still finding better plans, or new optima.
+        Whether the search had to end while it was still finding better plans, or new optima; or
+        whether most of its local searches were stopped by cliffs that they could not follow.
     """
 
     def __init__(self, evaluator: Evaluator, box: Box, random: np.random.Generator) -> None:
@@ -92,7 +93,11 @@ class Evolution:
         if self.best and evolve and not (self.spent or self._agreed):
             ranking = np.argsort([evaluator.merit(item) for item in sample], kind="stable")
             self._evolve(points[ranking[: int(np.clip(6 * size, 12, 48))]])
-            self.exhausted |= len(self.optima) >= _COUNTLESS and self.optima.hits[0] == 1
+            countless = len(self.optima) >= _COUNTLESS and not evaluator.problem.switched
+            stalled = np.mean([not found.result.stationary for found in self._found]) > 0.5
+            self.exhausted |= (
+                self.optima.hits[:1] == [1] and self._may_jump and (countless or bool(stalled))
+            )
 
     @property
     def _agreed(self) -> bool:
@@ -111,10 +116,13 @@ class Evolution:
     @property
     def feasible(self) -> bool:
         """Whether the best optimum all but keeps its limits."""
-        return self.best is not None and self._evaluator.violation(self.best.evaluation) < 1e-3
+        return self.best is not None and self._keeps_limits(self.best)
 
-    def descend(self, start: Evaluation) -> bool:
-        """Search locally from a plan, and tell whether that found a better optimum."""
+    def descend(self, start: Evaluation, left: Evaluation | None = None) -> bool:
+        """Search locally from a plan, and tell whether that found a better optimum.
+
+        If the plan lies just beyond a cliff from the optimum `left`, the search stays on its side.
+        """
         evaluator = self._evaluator
         if start.error is not None or start.plan.key() in self._started:
             return False
@@ -124,27 +132,40 @@ class Evolution:
         start = evaluator(self._box.with_steps(start.plan))
         if start.error is not None:
             return False
-        found = descend(evaluator, start, tolerance=self._tolerance, rounds=1)
+        found = descend(evaluator, start, tolerance=self._tolerance, rounds=1, shunned=left)
         # A search may end early, which matters only if it is near the best.
         rival = self.optima.merits[0] if self.optima.merits else np.inf
-        near = (
-            evaluator.merit(found.evaluation) - rival < _NEAR
-            and evaluator.violation(found.evaluation) < 1e-3
-        )
-        if near and not found.settled and self._may_jump:
-            found = descend(evaluator, found.evaluation, tolerance=self._tolerance, radius=SMALL)
-        merit = evaluator.merit(found.evaluation)
+        near = evaluator.merit(found.evaluation) < rival + _NEAR
+        if near and not found.settled and self._may_jump and found.result.stationary:
+            found = descend(
+                evaluator, found.evaluation, tolerance=self._tolerance, radius=SMALL, shunned=left
+            )
         self._found.append(found)
-        if self.best is None or merit < evaluator.merit(self.best.evaluation):
-            self.best = found
-            # Breaking a limit must never pay, however much that limit holds the optimum back.
-            if (
-                self.feasible
-                and (price := 2 * highest_price(found.program, found.result)) > evaluator.penalty
-            ):
-                evaluator.penalty = min(price, _MOST_PENALTY)
-                self._merits.clear()
-        return self.optima.add(merit)
+        self._choose_best()
+        if self._keeps_limits(found) or not self.feasible:
+            # A return to the same optimum from next to it is no sign that the starts agree.
+            return self.optima.add(evaluator.merit(found.evaluation), counts=left is None)
+        return False
+
+    def _keeps_limits(self, found: Descent) -> bool:
+        return self._evaluator.violation(found.evaluation) < 1e-3
+
+    def _choose_best(self) -> None:
+        evaluator, was_feasible = self._evaluator, self.feasible
+        former, self.best = (
+            self.best,
+            min(
+                self._found,
+                key=lambda f: (not self._keeps_limits(f), evaluator.merit(f.evaluation)),
+            ),
+        )
+        if self.feasible and not was_feasible:
+            self.optima = LocalOptima(self.optima.closeness)
+        # Breaking a limit must never pay, however much that limit holds the optimum back.
+        price = 2 * highest_price(self.best.program, self.best.result)
+        if self.best is not former and self.feasible and price > evaluator.penalty:
+            evaluator.penalty = min(price, _MOST_PENALTY)
+            self._merits.clear()
 
     @property
     def _status(self) -> str:
@@ -164,8 +185,9 @@ class Evolution:
             if not fresh:
                 return
             self._hopped.append(merits[fresh[0]])
-            for plan in across_edges(self._found[fresh[0]], _HOPS):
-                if self.descend(self._evaluator(plan, quick=True)):
+            origin = self._found[fresh[0]]
+            for plan in across_edges(origin, _HOPS):
+                if self.descend(self._evaluator(plan, quick=True), origin.evaluation):
                     break
 
     def _is_new(self, merit: float) -> bool:

@@ -133,7 +133,7 @@ def _shifts(problem: Problem, moves: list[_Move]) -> list[list[_Move]]:
 
 
 def _slips(problem: Problem, plan: Plan) -> Iterator[Plan]:
-    """Yield the plans in which all set-points from some time on come one set time sooner or later."""
+    """Yield the plans in which all set-points from some time on come one step sooner or later."""
     for place, (control, course) in enumerate(zip(problem.controls, plan.courses, strict=True)):
         values, changes = course.values, np.flatnonzero(np.diff(course.values))
         if control.times is None or not control.switched or not 0 < len(changes) < _MOST_MOVES:

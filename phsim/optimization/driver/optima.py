@@ -15,21 +15,21 @@ class LocalOptima:
     """
 
     def __init__(self, closeness: float) -> None:
-        self._closeness = closeness
+        self.closeness = closeness
         self.merits: list[float] = []
         self.hits: list[int] = []
 
     def __len__(self) -> int:
         return len(self.merits)
 
-    def add(self, merit: float) -> bool:
+    def add(self, merit: float, *, counts: bool = True) -> bool:
         """Note where a start ended, and tell whether that is a new optimum and the best so far."""
         if not math.isfinite(merit):
             return False
         for index, known in enumerate(self.merits):
-            if abs(merit - known) <= self._closeness:
+            if abs(merit - known) <= self.closeness:
                 self.merits[index] = min(merit, known)
-                self.hits[index] += 1
+                self.hits[index] += counts
                 return False
         place = sum(known < merit for known in self.merits)
         self.merits.insert(place, merit)

@@ -16,14 +16,16 @@ def finalists(evaluator: Evaluator) -> list[Evaluation]:
     best, rough = evaluator.best, evaluator.best_rough
     if rough is None:
         return [best] if best else []
-    if best is not None and evaluator.keeps_limits(best):
-        if evaluator.merit(rough) > evaluator.merit(best) - evaluator.tolerance / 2:
-            return [best]
+    better = (
+        best is None or evaluator.merit(rough) < evaluator.merit(best) - evaluator.tolerance / 2
+    )
+    if best is not None and evaluator.keeps_limits(best) and not better:
+        return [best]
     evaluator.best_rough = None
     found = evaluator.record(evaluator.simulate(rough.plan, fine=True))
     if found.error is not None:
         return [best] if best else []
-    return [found] + [best] * (best is not None and best is evaluator.best)
+    return [found, best] if best is not None and best is evaluator.best else [found]
 
 
 def confirm(evaluator: Evaluator, *, smooth: bool, collocated: bool) -> Descent | None:

@@ -1,4 +1,4 @@
-"""Runs a search from first plans to verdict: a checked plan, or an error that says why there is none."""
+"""Runs a search from its first plans to a checked plan, or to an error that says why not."""
 
 from __future__ import annotations
 
@@ -98,10 +98,14 @@ def _with_plan(evaluator: Evaluator, strategy: Strategy, checked: Descent) -> Ou
     multipliers = multipliers_of(program, result)
     priced = not program.variables.grouped and is_accurate(program, result)
     attempt = strategy.collocation.search.best if strategy.collocation else None
-    if strategy.smooth and attempt and attempt.finished and attempt.evaluation:
-        if abs(evaluator.gain(attempt.evaluation, best)) <= max(evaluator.tolerance, 1e-5):
-            multipliers, priced = attempt.multipliers, True
-    active = ()
+    collocated = attempt.evaluation if strategy.smooth and attempt and attempt.finished else None
+    if (
+        attempt
+        and collocated
+        and abs(evaluator.gain(collocated, best)) <= max(evaluator.tolerance, 1e-5)
+    ):
+        multipliers, priced = attempt.multipliers, True
+    active: tuple[ActiveConstraint, ...] = ()
     if multipliers is not None:
         active = tuple(active_constraints(evaluator, best, multipliers, evaluator.size(best.cost)))
     priced = priced and caveat is None and not is_degenerate(program, result)

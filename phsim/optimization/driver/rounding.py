@@ -41,7 +41,7 @@ def relaxation(problem: Problem) -> Problem:
 
 
 def _without_gaps(problem: Problem, limit: Constraint) -> Constraint:
-    """Replace a limit that splits a control's range by one that always holds, and keeps its place."""
+    """Replace a limit that splits a range by one that always holds, and keeps its place."""
     if len(limit.controls) != 1 or not (control := problem.controls[limit.controls[0]]).allowed:
         return limit
     if limit.window or limit.penalty:
@@ -117,8 +117,8 @@ def _grid(problem: Problem, relaxed: Plan, group: list[int], cells: int) -> Floa
 
 
 def _beam_search(problem: Problem, relaxed: Plan, group: list[int], grid: Floats) -> list[Floats]:
-    """Return the best sequences of values, each with a row for each cell and a column for each control."""
-    controls, courses = ([items[k] for k in group] for items in (problem.controls, relaxed.courses))
+    """Return the best sequences of values, each by cell and control."""
+    controls, courses = [problem.controls[k] for k in group], [relaxed.courses[k] for k in group]
     wanted = np.array([course.on(grid).values for course in courses]).T
     sizes = np.maximum(np.abs(wanted).max(axis=0), 1e-300)
     broken = _coupling(problem, group)

@@ -56,21 +56,21 @@ def first_plans(evaluator: Evaluator) -> tuple[list[Evaluation], list[Evaluation
         rows = np.vstack([rows, mixed ** np.where(np.arange(len(variables)) < count, 2, 1)])
     tried = [(constant(*origin), *origin) for origin in itertools.product(rows, _DURATIONS)]
     # A range may be many times too wide: go on down while the smallest share is the best.
-    best = None
     for _ in range(6):
-        last, (best, row, duration) = (
-            best,
-            min(reversed(tried), key=lambda item: _key(problem, item[0])),
-        )
-        if best is last and best.error is None:
-            break
-        if row.max(initial=0.0) <= _SHARES[0] or best.error is not None:
-            row = (
-                tried[0][1] / 5 ** (len(tried) - len(rows) * len(_DURATIONS)) if best.error else row
+        best, row, duration = min(reversed(tried), key=lambda item: _key(problem, item[0]))
+        if best.error is not None:  # nothing has run yet
+            row, duration = (
+                min((item[1] for item in tried), key=np.sum),
+                min(item[2] for item in tried),
             )
+        if row.max(initial=0.0) <= _SHARES[0]:
             tried.append((constant(row / 5, duration), row / 5, duration))
         if duration <= _DURATIONS[0]:
             tried.append((constant(row, duration / 3), row, duration / 3))
+        if best.error is None and min(_key(problem, item[0]) for item in tried) == _key(
+            problem, best
+        ):
+            break
     done = [evaluation for evaluation in seen.values() if evaluation.error is None]
     if not done:
         raise _nothing_runs([evaluation.error for evaluation in seen.values()])
@@ -279,7 +279,7 @@ def _distances(evaluations: list[Evaluation]) -> Floats:
         total += (
             weight * np.square(ranks[:, :, None] - ranks[:, None]).sum(axis=0) / max(len(ranks), 1)
         )
-    return np.sqrt(total)
+    return np.asarray(np.sqrt(total))
 
 
 def varied(evaluator: Evaluator, evaluations: list[Evaluation]) -> list[Evaluation]:

@@ -1,4 +1,4 @@
-"""Good plans to search from: the best of simple shapes, and the ends of independent local searches."""
+"""Good plans to search from: the best of simple shapes, and the ends of separate searches."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ def best_simple(evaluator: Evaluator, near: Plan, *, exponential: bool = False) 
         if course.shape == "exponential"
         else float(course.values[-1])
         for control, course in zip(problem.controls, plan.courses, strict=True)
-        for edges in [np.linspace(*course.edges[-2:], _EXPONENTIAL_STEPS + 1)]
+        for edges in [np.linspace(course.edges[-2], course.edges[-1], _EXPONENTIAL_STEPS + 1)]
     ]
     found = evaluator(plan_of(problem, courses, plan.decisions, plan.final_time))
     return [found] * (found.error is None)
@@ -76,7 +76,7 @@ def best_simple(evaluator: Evaluator, near: Plan, *, exponential: bool = False) 
 def _fitted(control: DecisionVariable, course: Course) -> Course | float:
     """Return a course's mean, or the exponential that delivers as much in each half."""
     ends = np.array([course.edges[0] if control.start is None else control.start, course.edges[-1]])
-    early, late = course.stepped("step").on(np.linspace(*ends, 3)).values
+    early, late = course.stepped("step").on(np.linspace(ends[0], ends[1], 3)).values
     if control.shape != "exponential" or min(early, late) <= 0:
         return float(early + late) / 2
     growth = late / early

@@ -1,7 +1,7 @@
 """Picks and combines the methods by the structure of a problem, and by what they find.
 
 A smooth problem goes to collocation, from several starts. One with kinks, events on states or
-starts that disagree goes to the global search on the exact model, whose coarse plan is then refined.
+starts that disagree goes to the global search on the exact model, whose plan is then refined.
 """
 
 from __future__ import annotations
@@ -45,7 +45,7 @@ class Options(NamedTuple):
 
 
 class Strategy:
-    """Searches one problem. Every plan that is simulated goes to the evaluator, which keeps the best.
+    """Searches one problem. The evaluator sees every plan that is tried, and keeps the best.
 
     Attributes
     ----------
@@ -120,10 +120,14 @@ class Strategy:
             self.optima = max(len(direct.optima), 1)
             self.smooth = not direct.search.scaler.kinked
             solved = direct.search.best is not None and direct.search.best.finished
-            if self.smooth and solved and evaluator.keeps_limits(evaluator.best):
-                if not direct.rugged:
-                    self._doubt_unless(direct.search.settled, "refinement was still gaining")
-                    return
+            if (
+                self.smooth
+                and solved
+                and evaluator.keeps_limits(evaluator.best)
+                and not direct.rugged
+            ):
+                self._doubt_unless(direct.search.settled, "refinement was still gaining")
+                return
         before = evaluator.best
         found = self._globally(box, guesses, seeds)
         if (
@@ -163,7 +167,9 @@ class Strategy:
 
     def _concluded(self, search: Evolution) -> Evaluation | None:
         self.optima = max(self.optima, len(search.optima))
-        self._doubt_unless(not search.exhausted, "the global search was still finding new optima")
+        self._doubt_unless(
+            not search.exhausted, "the starts of the global search did not come to agree"
+        )
         return search.best.evaluation if search.best else None
 
     def _doubt_unless(self, sure: bool, reason: str) -> None:

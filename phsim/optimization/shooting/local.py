@@ -39,13 +39,15 @@ def descend(
     most: int = MOST_VARIABLES,
     iterations: int = _ITERATIONS,
     poll: bool = False,
+    shunned: Evaluation | None = None,
 ) -> Descent:
     """Search from a plan that could be simulated, afresh for as long as that gains.
 
-    With `poll`, changes that the derivatives do not suggest are tried too.
+    With `poll`, changes that the derivatives do not suggest are tried too. The search does not
+    return to the sequence of events of `shunned`.
     """
     for _ in range(rounds):
-        program = DenseProgram(evaluator, start, most)
+        program = DenseProgram(evaluator, start, most, shunned)
         result = Sqp(program, tolerance / 4, radius).run(iterations)
         found = result.iterate.evaluation
         if not _gains(evaluator, start, found, tolerance) and poll:
@@ -140,7 +142,7 @@ def _without_slivers(control: DecisionVariable, course: Course) -> Course:
 
 
 def across_edges(descent: Descent, count: int) -> list[Plan]:
-    """Return plans just beyond the nearest switching functions, where a run takes another course."""
+    """Return plans just beyond the nearest switching functions, where a run takes a new course."""
     own, at, local = (
         descent.program.variables,
         descent.result.iterate.variables,

@@ -51,7 +51,7 @@ class Linearisation(NamedTuple):
 
 
 class DenseProgram:
-    """The program around one evaluation.
+    """The program around one evaluation; runs with the events of `shunned` are failures.
 
     Attributes
     ----------
@@ -66,7 +66,9 @@ class DenseProgram:
         Whether derivatives come from differences, since sensitivities have failed or misled.
     """
 
-    def __init__(self, evaluator: Evaluator, start: Evaluation, most: int) -> None:
+    def __init__(
+        self, evaluator: Evaluator, start: Evaluation, most: int, shunned: Evaluation | None = None
+    ) -> None:
         self.evaluator, self.problem = evaluator, evaluator.problem
         problem, sizes = self.problem, evaluator.sizes
         self.variables = Variables(problem, start.plan, most)
@@ -92,11 +94,12 @@ class DenseProgram:
         self._parts = np.where(lengths > 0, np.maximum(shares, _CELLS_PER_PIECE), 1).astype(np.intp)
         self._shape: Floats | None = None
         self._moves = np.zeros(0)
+        self._shunned = shunned.events if shunned and shunned.events != start.events else None
         self._lay_out_rows()
         self.start = self.iterate(np.zeros(self.variables.count), start)
 
     def _knot_places(self, numbers: Floats) -> Indices:
-        """Return the places of the numbers that are switching times, in order, and the final time."""
+        """Return the places of the switching times among the numbers, and of the final time."""
         own = self.variables
         inner = np.hstack([np.zeros(0, np.intp), *(places.edges[1:-1] for places in own.controls)])
         inner = np.where(numbers[inner] < numbers[own.final_time], inner, own.final_time)
@@ -151,7 +154,7 @@ class DenseProgram:
 
     def iterate(self, variables: Floats, evaluation: Evaluation) -> Iterate:
         """Read the rows from an evaluation, in the cells that these variables make."""
-        if evaluation.error is not None:
+        if evaluation.error is not None or evaluation.events == self._shunned:
             return Iterate(variables, evaluation, np.full(len(self.groups), np.inf), self.origins)
         cells = self.cells(variables)
         peaks, values = map(
@@ -212,7 +215,9 @@ class DenseProgram:
             even = np.linspace(ends[0], ends[1], 2 if self._shape is not None else SAMPLES + 1)
             times = np.hstack([even, near, path.run.t[wanted[path.sides[wanted] == 0]]])
             times = np.unique(
-                np.hstack([times, *(own[np.isfinite(own)] for own in flanks)]).clip(*ends)
+                np.hstack([times, *(own[np.isfinite(own)] for own in flanks)]).clip(
+                    ends[0], ends[1]
+                )
             )
             own = Derivatives(
                 self.evaluator, self._parametrised, iterate.variables, scenario, times
@@ -277,7 +282,7 @@ class DenseProgram:
 
 
 def _flanks(verdict: Verdict, limit: int, rows: Indices) -> Floats:
-    """Return a time before and one after each of these rows that is a peak between jumps; else NaN."""
+    """Return a time on each side of those of the rows that are peaks between jumps; else NaN."""
     t, flanks = verdict.trajectory.run.t, np.full((2, len(rows)), np.nan)
     if limit < verdict.excess.shape[1]:
         tops = np.isin(rows, peaks_of(t, verdict.excess[:, limit]).rows)

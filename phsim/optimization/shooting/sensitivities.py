@@ -22,7 +22,6 @@ from phsim.optimization.shooting.variables import FIXED, Variables
 from phsim.optimization.statement.additions import new_part
 from phsim.simulation.values import merged
 
-_RTOL = 1e-6
 SAMPLES = 24
 """A run is read at so many even times for its Gramian."""
 _STATES = 20
@@ -114,7 +113,9 @@ class Derivatives:
                 columns.append((decision.name, variables.index[place], variables.weights[place]))
         names = [name for name, _, _ in columns]
         given = merged(problem.scenarios[scenario].values, values)
-        self.path: Trajectory = trajectory(own.model, given, times, evaluator.start, _RTOL, names)
+        self.path: Trajectory = trajectory(
+            own.model, given, times, evaluator.start, evaluator.rtol, names
+        )
         run, sides = self.path.run, self.path.sides
         evaluator.clock.count_run(len(run.events) + int((sides > 0).sum()), len(names))
         self._to_variables = np.zeros((len(columns), variables.count))
@@ -127,7 +128,7 @@ class Derivatives:
             ]
         before = np.flatnonzero(sides < 0)
         self.firings = [
-            (int(before[min(run.t[before].searchsorted(time), len(before) - 1)]), name)
+            (int(before[min(int(run.t[before].searchsorted(time)), len(before) - 1)]), name)
             for time, name in run.events
             if name not in own.events
         ]

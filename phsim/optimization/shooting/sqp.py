@@ -216,11 +216,11 @@ class Sqp:
             self._hessian, self._radius = 2 * error / (change @ shape @ change) * shape, reach / 2
 
     def _corrected(self, trial: Iterate, promise: float) -> Iterate:
-        """Return a trial or, if the curvature of the limits spoilt it, its second-order correction."""
+        """Return a trial or, if the limits curved away from it, its second-order correction."""
         point, costs = self._point, self._program.costs
         for _ in range(2):
             gained = self._merit(point) - self._merit(trial)
-            if gained > 0.7 * promise or trial.evaluation.error is not None:
+            if gained > 0.7 * promise or trial.rows[0] == np.inf:
                 break
             linear = self._predicted(trial.variables - point.variables)
             if (
@@ -273,10 +273,10 @@ class Sqp:
     def _update_cliffs(self, change: Floats, old: Linearisation, cliffs: list[Hashable]) -> None:
         """Measure how much each cliff has curved along the last step."""
         for key in cliffs:
-            if key in self._local.edges and (square := change @ change) > 1e-6:
+            if key in self._local.edges and (square := float(change @ change)) > 1e-6:
                 (before, gradient), (after, _) = old.edges[key], self._local.edges[key]
                 self._known[key] = max(
-                    (after - before - gradient @ change) / square, self._known[key] / 3
+                    float(after - before - gradient @ change) / square, self._known[key] / 3
                 )
 
     def _update_hessian(
@@ -296,7 +296,7 @@ class Sqp:
             hessian = curvature / (change @ new.shape @ change) * new.shape
         elif 0 < curvature < (modelled := change @ hessian @ change):
             # An update is slow to take back too much curvature, which ends a search too soon.
-            hessian = hessian * max(curvature / modelled, 0.5)
+            hessian = hessian * max(float(curvature / modelled), 0.5)
         expected = hessian @ change
         modelled = expected @ change
         if modelled > 0 and np.isfinite(y).all():

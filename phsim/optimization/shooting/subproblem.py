@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -14,7 +14,10 @@ from phsim.optimization.nlp import Floats, Indices
 
 # The dual active-set method needs curvature in every variable, the groups' own too.
 _CURVATURE = 0.02
-_OPTIONS = {"daqp": {"primal_tol": 1e-11, "iter_limit": 5000}, "error_on_fail": False}
+_OPTIONS: dict[str, Any] = {
+    "daqp": {"primal_tol": 1e-11, "iter_limit": 5000},
+    "error_on_fail": False,
+}
 
 
 class Step(NamedTuple):

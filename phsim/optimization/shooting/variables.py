@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -77,7 +78,7 @@ class Variables:
         )
         for dose in problem.doses:
             moments = self.decisions[list(dose.moments)].tolist()
-            for early, late in zip(moments, moments[1:], strict=False):
+            for early, late in itertools.pairwise(moments):
                 self._rows.append(({late: 1.0, early: -1.0}, dose.dwell or 0.0))
         self._finish()
 
@@ -180,7 +181,7 @@ class Variables:
             changes[np.argmax(on)] = True
             spans.append((edges[changes & on], control.dwell if (changes & on).sum() > 2 else 0.0))
         for places, least in spans:
-            for early, late in zip(places.tolist(), places[1:].tolist(), strict=False):
+            for early, late in itertools.pairwise(places.tolist()):
                 self._rows.append(({late: 1.0, early: -1.0}, least))
 
     def _add_ramp(self, control: DecisionVariable, edges: Indices, values: Indices) -> Indices:

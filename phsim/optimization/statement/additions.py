@@ -67,7 +67,7 @@ class Additions:
                 beyond = where(all_of(time >= first, time < last), beyond, 0.0)
             share = self._part.state(f"excess{index}", _OFFSET)
             self._part.equation(der(share), limit.side * beyond / (size * length))
-            cost = limit.penalty * size * length * (share - _OFFSET)
+            cost = (limit.penalty or 0.0) * size * length * (share - _OFFSET)
             total, self._used = cost if total is None else total + cost, True
         return total
 

@@ -78,7 +78,7 @@ def _window(limit: Limit, horizon: Range, what: str, *, terminal: bool) -> Range
         return None
     if terminal:
         raise ModelError(f"{what} holds at the end. A limit with at= or during= goes in path=.")
-    first, last = open_range(limit.during) if limit.at is None else (limit.at, limit.at)
+    first, last = open_range(limit.during or (limit.at, limit.at))
     inside = horizon[0] <= first <= horizon[1]
     if not (inside if first == last else first < horizon[1] and last > horizon[0]):
         raise ModelError(

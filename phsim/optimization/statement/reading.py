@@ -84,7 +84,7 @@ def read_problem(
     _check_choices([*names, *varied], len(sampled), free_time=earliest < latest)
     if (count := len(ranges) + len(additions.decisions)) > MOST_DECISIONS:
         raise ModelError(
-            f"parameters= and the doses make {count} scalar decisions; the most is {MOST_DECISIONS}."
+            f"parameters= and the doses make {count} decisions; the most is {MOST_DECISIONS}."
         )
 
     rows = [dict(zip(sampled, row.tolist(), strict=True)) for row in samples]
