@@ -59,10 +59,8 @@ def first_plans(evaluator: Evaluator) -> tuple[list[Evaluation], list[Evaluation
     for _ in range(6):
         best, row, duration = min(reversed(tried), key=lambda item: _key(problem, item[0]))
         if best.error is not None:  # nothing has run yet
-            row, duration = (
-                min((item[1] for item in tried), key=np.sum),
-                min(item[2] for item in tried),
-            )
+            row = np.min([item[1] for item in tried], axis=0)
+            duration = min(item[2] for item in tried)
         if row.max(initial=0.0) <= _SHARES[0]:
             tried.append((constant(row / 5, duration), row / 5, duration))
         if duration <= _DURATIONS[0]:
@@ -247,7 +245,9 @@ def _spread(variable: DecisionVariable, good: float, bend: float) -> Callable[[F
         inside = (inside * (1 + 2 * _OVERLAP) - _OVERLAP).clip(0, 1)
         found = knee * np.sinh(ends[0, own] + inside * (ends[1, own] - ends[0, own]))
         found = np.where((inside == 0) & (bounds[0, own] >= lower), bounds[0, own], found)
-        return np.where((inside == 1) & (bounds[1, own] <= upper), bounds[1, own], found)
+        return np.asarray(
+            np.where((inside == 1) & (bounds[1, own] <= upper), bounds[1, own], found)
+        )
 
     return value
 
