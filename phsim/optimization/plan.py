@@ -216,12 +216,14 @@ def _conformed(control: DecisionVariable, course: Course) -> Course:
 
 
 def keeps_rates(problem: Problem, plan: Plan) -> bool:
-    """Tell whether the controls keep their ramps, which not every range and grid lets them."""
+    """Tell whether the controls keep both ramps and ranges, as not every grid lets them."""
     for control, course in zip(problem.controls, plan.courses, strict=True):
         if control.rates is not None:
             steps = np.diff(course.values)
             least, most = np.outer(control.rates, np.diff(course.edges)[: len(steps)])
             slack = 1e-8 * np.abs(course.values).max()
-            if ((steps < least - slack) | (steps > most + slack)).any():
+            lower, upper = value_range(control, course.edges)
+            outside = (course.values < lower - slack) | (course.values > upper + slack)
+            if outside.any() or ((steps < least - slack) | (steps > most + slack)).any():
                 return False
     return True

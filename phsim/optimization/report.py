@@ -85,7 +85,8 @@ def describe(best: Optimum) -> str:
         lines.append("Active limits: " + "; ".join(item.label for item in best._holds))
     if best.shadow_prices:
         width = max(map(len, best.shadow_prices))
-        lines.append("Active limits, with the change in the objective per unit rise of each:")
+        what = "objective" + ", net of penalties," * bool(best.penalty)
+        lines.append(f"Active limits, with the change in the {what} per unit rise of each:")
         lines += [f"  {label:{width}}  {price:+.4g}" for label, price in best.shadow_prices.items()]
     return "\n".join(lines)
 

@@ -28,7 +28,8 @@ class Values(dict[Any, Any]):
         The names that came from the result. They yield to the others, and are skipped if the
         model does not have them.
     guesses
-        Values of algebraic unknowns, by name, from which to start solving for them.
+        Values of algebraic unknowns, by name, from which to start solving for them; and an
+        optimum's final time.
     """
 
     inherited: frozenset[str] = frozenset()

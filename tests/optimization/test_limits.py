@@ -155,3 +155,18 @@ def test_a_limit_that_cannot_hold_as_written_is_refused(changes, message):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ph.ModelError, match=message):
         ph.Limit(0, 1, **options)
+
+
+def test_a_slope_that_only_a_short_run_can_keep():
+    control = {"F": ph.Control(0, 1, pieces=1, kind="linear")}
+    goal = {"maximize": "time", "final_time": (0.5, 20), "path": {"der(F)": (1, None)}}
+    best = plan(controls=control, **goal)
+    assert best.final_time == pytest.approx(1, rel=1e-4)
+    assert best.controls["F"].values.min() >= 0
+
+
+@pytest.mark.parametrize("starts", [None, 1])
+def test_a_slope_that_no_plan_can_keep(starts):
+    control = {"F": ph.Control(0, 1, times=[2])}
+    with pytest.raises(ph.SolveError, match="No plan was found"):
+        plan(controls=control, path={"der(F)": (1, None)}, starts=starts)

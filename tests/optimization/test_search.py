@@ -44,6 +44,16 @@ def test_a_guess_leads_to_an_optimum_that_no_sample_finds():
     assert ph.optimize(model, **problem, values={"u": 3.2175}).objective > 1.032
 
 
+def test_a_result_or_a_formula_serves_as_a_guess():
+    model = ode({"x": 0.0}, lambda s: [s.u])
+    needle = "exp(-((time - 3.3) / 0.01)^2) * exp(-(x - 1.65)^2) + time / 100"
+    problem = {"maximize": needle, "controls": {"u": ph.Control(0, 1, pieces=1)}, "starts": 1}
+    near = ph.optimize(model, **problem, final_time=(3.29, 3.32))
+    assert ph.optimize(model, **problem, final_time=(1, 10), values=near.values).objective > 1.032
+    problem["maximize"] = "x / 100 + exp(-((x - 0.617) / 0.001)^2)"
+    assert ph.optimize(model, **problem, final_time=1, values={"u": "1.234 * time"}).objective > 1
+
+
 @pytest.mark.parametrize("name", ["luus-cstr", "two-stage-cstr-time", "hypersensitive"])
 def test_a_published_problem_with_a_trap(name, outside_data):
     problem = published_problems.read(outside_data)[name]

@@ -106,6 +106,17 @@ def test_valves_of_which_one_is_open_switch_together():
     assert best.violation == 0
 
 
+def test_a_held_set_point_has_its_whole_price_and_its_whole_time():
+    control = {"F": ph.Control(0, 1, times=[1, 2, 3], dwell=2)}
+    best = ph.optimize(vessel(), maximize="V", controls=control, final_time=4, starts=1)
+    assert best.shadow_prices == pytest.approx({"F <= 1": 4}, rel=1e-3)
+    quickest = {"minimize": "time", "terminal": {"V": (1, None)}, "starts": 1}
+    best = ph.optimize(vessel(), **quickest, controls=control, final_time=(0.1, 5))
+    assert best.final_time == pytest.approx(2, rel=1e-5)
+    with pytest.raises(ph.ModelError, match="dwell=2, but runs only"):
+        ph.optimize(vessel(), **quickest, controls=control, final_time=1)
+
+
 def dosed():
     """S decays at the rate 1, so a bolus counts the less, the sooner it is given."""
     m = ph.System("dosed", time_unit="h")

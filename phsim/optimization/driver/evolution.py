@@ -83,7 +83,7 @@ class Evolution:
                 self._hop()
             # Further starts pay for as long as the best optimum has been reached only once.
             enough = count >= _STARTS and (
-                not evolve or not self.feasible or self.optima.hits[0] > 1
+                not evolve or not self.feasible or self.optima.hits[:1] > [1]
             )
             if self.best is not None and (self.spent or enough):
                 break
@@ -103,7 +103,7 @@ class Evolution:
     def _agreed(self) -> bool:
         """Whether the starts agree: all of them where cliffs may hide an optimum, else the best."""
         hits = self.optima.hits
-        if not self.feasible or self._may_jump:
+        if not (hits and self.feasible) or self._may_jump:
             return len(hits) == 1 and hits[0] > 1
         return hits[0] > 1 and 3 * hits[0] > sum(hits)
 
@@ -227,7 +227,7 @@ class Evolution:
                 self._hop()
             collapsed = np.ptp(merits) < self._tolerance
             patience = _CALM if self._box.complete and self.feasible else 1
-            if collapsed or calm >= patience + (self.optima.hits[0] == 1 and self.feasible):
+            if collapsed or calm >= patience + (self.optima.hits[:1] == [1] and self.feasible):
                 return
             if self.spent:
                 break

@@ -12,7 +12,8 @@ from phsim.core.schedule import Profile
 from phsim.optimization.evaluation import Evaluation, Evaluator
 from phsim.optimization.nlp import Floats
 from phsim.optimization.plan import Course, Plan, conformed, even_edges, is_on, plan_of, set_edges
-from phsim.optimization.problem import GAP, DecisionVariable, Problem
+from phsim.optimization.problem import GAP, TIME, DecisionVariable, Problem
+from phsim.simulation.values import merged
 
 # Feeds are usually far below the pump's capacity, so the shares crowd towards zero.
 _SHARES = (0.01, 0.03, 0.1, 0.3, 0.6, 0.9)
@@ -89,7 +90,9 @@ def _guesses(problem: Problem) -> list[Plan]:
     earliest, latest = problem.final_times
     ends = [value.times[-1] for value in usual if isinstance(value, Profile)]
     times = [(earliest + latest) / 2]
-    if ends or decisions:
+    if TIME in (known := merged(problem.values, None).guesses):
+        times = [np.clip(known[TIME], earliest, latest)]
+    elif ends or decisions:
         times += [latest, *(np.clip(ends, earliest, latest))]
     return [plan_of(problem, usual, decisions, float(final_time)) for final_time in times]
 

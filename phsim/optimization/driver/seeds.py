@@ -45,8 +45,13 @@ def simplified(problem: Problem, *, exponential: bool) -> Problem:
     return problem.with_controls([simple(control) for control in problem.controls])
 
 
-def best_simple(evaluator: Evaluator, near: Plan, *, exponential: bool = False) -> list[Evaluation]:
-    """Return the best constant or exponential plan near a plan, as the controls can follow it."""
+def best_simple(
+    evaluator: Evaluator, near: Plan, *, exponential: bool = False, below: float = np.inf
+) -> list[Evaluation]:
+    """Return the best constant or exponential plan near a plan, as the controls can follow it.
+
+    The list is empty if there is none whose cost is `below` that.
+    """
     problem = evaluator.problem
     if not problem.controls:
         return []
@@ -61,7 +66,10 @@ def best_simple(evaluator: Evaluator, near: Plan, *, exponential: bool = False) 
     if start.error is not None:
         return []
     tolerance = max(evaluator.tolerance, 1e-4)
-    plan = descend(simple, start, tolerance=tolerance, rounds=1, iterations=15).evaluation.plan
+    best = descend(simple, start, tolerance=tolerance, rounds=1, iterations=15).evaluation
+    if not best.cost < below:
+        return []
+    plan = best.plan
     courses = [
         Course(edges, course.at(edges), "linear").stepped(control.shape)
         if course.shape == "exponential"

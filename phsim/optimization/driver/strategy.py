@@ -198,24 +198,12 @@ class Strategy:
 
     def _exponential(self, near: Evaluation) -> None:
         """Try a finely stepped exponential feed, which may follow a kink more closely."""
-        evaluator = self._evaluator
-        if not self.smooth and all(c.refines and c.lower >= 0 for c in self._problem.controls):
-            for found in best_simple(evaluator, near.plan, exponential=True):
-                rival = min(
-                    filter(None, (evaluator.best, evaluator.best_rough)), key=evaluator.merit
-                )
-                if (
-                    evaluator.gain(rival, found) > -_STILL_GAINING
-                    and evaluator.violation(found) < 0.1
-                ):
-                    descend(
-                        evaluator,
-                        found,
-                        tolerance=evaluator.tolerance,
-                        radius=SMALL,
-                        rounds=1,
-                        most=8,
-                    )
+        evaluator, best = self._evaluator, self._evaluator.best
+        free = all(control.refines and control.lower >= 0 for control in self._problem.controls)
+        if free and best and evaluator.keeps_limits(best) and not self.smooth:
+            for found in best_simple(evaluator, near.plan, exponential=True, below=best.cost):
+                tolerance = evaluator.tolerance
+                descend(evaluator, found, tolerance=tolerance, radius=SMALL, rounds=1, most=8)
 
     def _switched(self, box: Box, guesses: list[Evaluation], seeds: list[Evaluation]) -> None:
         evaluator, single = self._evaluator, self._options.starts == 1

@@ -28,8 +28,7 @@ def multipliers_of(program: DenseProgram, result: Result) -> Multipliers | None:
     reached = np.where(step.bounds > 0, own.upper - at, at - own.lower) < 1e-6
     shares = np.bincount(own.index + 1, own.weights, own.count + 1)[1:]
     bounds = np.append(program.scale * step.bounds * reached / np.maximum(shares, 1e-300), 0.0)
-    counts = np.bincount(own.index + 1, minlength=own.count + 1)[own.index + 1]
-    on_numbers = bounds[own.index] / counts
+    on_numbers = bounds[own.index]
     linear = np.append(program.scale * step.linear / own.row_sizes, 0.0)
     kept = [len(course.values) for course in plan.courses]
     return Multipliers(

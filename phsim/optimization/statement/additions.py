@@ -84,7 +84,8 @@ class Additions:
         times = self._times(name, spec, first)
         sizes = np.full(len(times), volume.lower)
         if guess is not None and isinstance(guess.volumes, np.ndarray):
-            due = (guess.times >= first) & (guess.times <= last) & (guess.volumes > 0)
+            due = (guess.times >= first) & (guess.times <= last)
+            due &= (guess.volumes > 0) | (due.sum() <= len(times))
             if spec.pieces and due.sum() <= len(times):
                 times[: due.sum()], sizes[: due.sum()] = guess.times[due], guess.volumes[due]
             else:

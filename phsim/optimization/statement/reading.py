@@ -14,7 +14,7 @@ from phsim.core.schedule import Doses, Profile, finite_array
 from phsim.core.symbols import check_within, checked_bounds, is_number, number
 from phsim.optimization.control import Control
 from phsim.optimization.nlp import Floats
-from phsim.optimization.problem import DecisionVariable, Problem, Scenario
+from phsim.optimization.problem import SAME, DecisionVariable, Problem, Scenario
 from phsim.optimization.statement.additions import Additions
 from phsim.optimization.statement.allowed import intersection
 from phsim.optimization.statement.constraints import (
@@ -26,12 +26,14 @@ from phsim.optimization.statement.constraints import (
 )
 from phsim.simulation.case import Case, bind
 from phsim.simulation.point import Point
+from phsim.simulation.simulate import solve_run
 from phsim.simulation.values import Values, find_settable, merged
 from phsim.tables.logs import in_model_units
 
 MOST_SCENARIOS = 500
 MOST_DECISIONS = 500
 MOST_FIRINGS = 20_000
+_LAW_POINTS = 201
 
 
 def read_problem(
@@ -66,7 +68,9 @@ def read_problem(
     earliest, latest = _final_times(final_time, first)
     limits = read_limits(model, path, (first, latest)) + read_limits(model, terminal, terminal=True)
     # The plan lasts until each limit at one time has had its say.
-    earliest = max([earliest, *(x.instant for x in limits if x.instant and not x.terminal)])
+    earliest = max(
+        [earliest, *(x.instant for x in limits if x.instant is not None and not x.terminal)]
+    )
     given, additions = _by_name(model, values), Additions(model, (first, latest))
     inputs, names = [], []
     for variable, spec in _variables(model, controls, "controls"):
@@ -74,10 +78,13 @@ def read_problem(
         names.append(_name(variable))
         if isinstance(guess, Profile | Doses):
             guess = in_model_units(guess, variable.unit, model.time_unit, f"'{names[-1]}'")
+        elif variable.kind == "input" and not (guess is None or is_number(guess)):
+            guess = _simulated_law(model, given | {variable.name: guess}, variable, first, latest)
         if variable.kind == "impulse":
             additions.add_doses(variable, control, _ranged(variable, control), guess)
         else:
             inputs.append(_control(variable, control, guess, first, earliest))
+    earliest = max([earliest, *(_held_until(c, first, latest) for c in inputs if c.dwell)])
     ranges = _variables(model, parameters, "parameters")
     sampled, samples = _samples(model, scenarios)
     varied = [*(variable.name for variable, _ in ranges), *sampled]
@@ -119,6 +126,28 @@ def read_problem(
         penalty,
         declared_ranges(case),
     )
+
+
+def _simulated_law(
+    model: Model, values: Values, variable: Variable, first: float, last: float
+) -> Profile | None:
+    """Return the course of an input that was given as an expression; None if that run fails."""
+    times = np.linspace(first, last, _LAW_POINTS)
+    try:
+        run = solve_run(model, times, values, 1e-8, 1e-10, advise=False)[0]
+    except SolveError:
+        return None
+    return Profile(run.t, run[variable.name], "linear")
+
+
+def _held_until(control: DecisionVariable, first: float, last: float) -> float:
+    """Return when a control's first set-point has been held for its dwell time."""
+    start, dwell = first if control.start is None else control.start, control.dwell or 0.0
+    if start + dwell > last + SAME * (last - first):
+        raise ModelError(
+            f"'{control.name}' has dwell={dwell:g}, but runs only from t = {start:g} to {last:g}."
+        )
+    return min(start + dwell, last)
 
 
 def _check_choices(names: list[str], sampled: int, *, free_time: bool) -> None:
