@@ -18,6 +18,7 @@ SOURCE = (
 DURATION = 24.0
 PROBLEM = {
     "maximize": "tank.n.P",
+    "controls": {},
     "parameters": {"mu_set": (0.05, 0.4), "X_induction": (8, 60)},
     "final_time": DURATION,
     "path": {"tank.c.A": (None, 3.0), "tank.volume": (None, 2.6)},

@@ -16,7 +16,7 @@ from phsim.optimization.active_set import Arc, arcs
 from phsim.optimization.baselines import Baseline, baseline
 from phsim.optimization.driver.outcome import Outcome
 from phsim.optimization.plan import Plan, even_edges, knots_of
-from phsim.optimization.problem import FORMAT, TIME, Problem
+from phsim.optimization.problem import FORMAT, Problem
 from phsim.optimization.replay import RTOL, absolute_tolerance, fine_times, user_values, violation
 from phsim.simulation.simulate import simulate
 from phsim.simulation.values import merged
@@ -80,7 +80,7 @@ class Optimum:
         self.controls: dict[str, Schedule | Doses] = {name: chosen[name] for name in names}
         self.parameters: dict[str, float] = {k: v for k, v in chosen.items() if k not in names}
         self.values = merged(problem.values, chosen)
-        self.values.guesses = {**self.values.guesses, TIME: found.plan.final_time}
+        self.values.final_time = found.plan.final_time
         self.converged = outcome.caveat is None
         self.arcs: dict[str, list[Arc]] = {
             control.name: arcs(evaluator, found, outcome.multipliers, index)

@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 Shape: TypeAlias = Literal["step", "linear", "exponential"]
 Range: TypeAlias = tuple[float, float]
 
-TIME = "time"
-"""The name under which a result's values hold its final time, as a guess."""
 SAME = 1e-10
 """Times closer than this share of the horizon are one."""
 GAP = 1e-6

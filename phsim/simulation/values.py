@@ -28,12 +28,14 @@ class Values(dict[Any, Any]):
         The names that came from the result. They yield to the others, and are skipped if the
         model does not have them.
     guesses
-        Values of algebraic unknowns, by name, from which to start solving for them; and an
-        optimum's final time.
+        Values of algebraic unknowns, by name, from which to start solving for them.
+    final_time
+        That of the optimum that they came from, for an optimisation that takes them as a guess.
     """
 
     inherited: frozenset[str] = frozenset()
     guesses: Mapping[str, float] = {}
+    final_time: float | None = None
 
     def __or__(self, overrides: Any) -> Values:
         return merged(self, overrides)
@@ -46,6 +48,7 @@ def merged(values: Mapping[Any, Any] | None, overrides: Mapping[Any, Any] | None
     overridden = {name for name in second if isinstance(name, str)}
     result.inherited = (first.inherited - overridden) | second.inherited
     result.guesses = {**first.guesses, **second.guesses}
+    result.final_time = first.final_time if second.final_time is None else second.final_time
     return result
 
 

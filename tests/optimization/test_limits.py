@@ -11,7 +11,7 @@ FILL = {"maximize": "V", "controls": {"F": (0, 1)}, "final_time": 4}
 
 def plan(exact=False, **changes):
     """With `exact`, an event on a state that never fires leaves the problem to shooting."""
-    return ph.optimize(vessel(trip=exact), **FILL | changes)
+    return ph.optimize(vessel(trip=exact), **FILL | {"starts": 1} | changes)
 
 
 both_methods = pytest.mark.parametrize("exact", [False, True], ids=["collocation", "shooting"])
@@ -78,7 +78,7 @@ def test_a_run_that_is_already_past_a_limit_gets_a_plan():
     problem = {"maximize": "S", "controls": {"u": (0, 2)}, "final_time": 5}
     with pytest.raises(ph.SolveError, match="broken from the start.*penalty="):
         ph.optimize(model, **problem, path={"S": (None, 2)})
-    best = ph.optimize(model, **problem, path={"S": ph.Limit(None, 2, penalty=100)})
+    best = ph.optimize(model, **problem, path={"S": ph.Limit(None, 2, penalty=100)}, starts=1)
     # Starving for an hour costs 100 / 2, and the last instant's excess gains 1 / (2 * 100).
     assert best.objective - best.penalty == pytest.approx(2 - 50 + 0.005, abs=0.02)
     assert best.run.at(0.99)["S"] == pytest.approx(2.01, abs=1e-3)

@@ -12,7 +12,7 @@ from phsim.core.schedule import Profile
 from phsim.optimization.evaluation import Evaluation, Evaluator
 from phsim.optimization.nlp import Floats
 from phsim.optimization.plan import Course, Plan, conformed, even_edges, is_on, plan_of, set_edges
-from phsim.optimization.problem import GAP, TIME, DecisionVariable, Problem
+from phsim.optimization.problem import GAP, DecisionVariable, Problem
 from phsim.simulation.values import merged
 
 # Feeds are usually far below the pump's capacity, so the shares crowd towards zero.
@@ -55,7 +55,9 @@ def first_plans(evaluator: Evaluator) -> tuple[list[Evaluation], list[Evaluation
         shares = np.linspace(0.03, 0.97, min(4 * len(variables), 12))
         mixed = np.column_stack([random.permutation(shares) for _ in variables])
         rows = np.vstack([rows, mixed ** np.where(np.arange(len(variables)) < count, 2, 1)])
-    tried = [(constant(*origin), *origin) for origin in itertools.product(rows, _DURATIONS)]
+    tried: list[tuple[Evaluation, Floats, float]] = [
+        (constant(row, share), row, share) for row, share in itertools.product(rows, _DURATIONS)
+    ]
     # A range may be many times too wide: go on down while the smallest share is the best.
     for _ in range(6):
         best, row, duration = min(reversed(tried), key=lambda item: _key(problem, item[0]))
@@ -90,8 +92,8 @@ def _guesses(problem: Problem) -> list[Plan]:
     earliest, latest = problem.final_times
     ends = [value.times[-1] for value in usual if isinstance(value, Profile)]
     times = [(earliest + latest) / 2]
-    if TIME in (known := merged(problem.values, None).guesses):
-        times = [np.clip(known[TIME], earliest, latest)]
+    if (known := merged(problem.values, None).final_time) is not None:
+        times = [np.clip(known, earliest, latest)]
     elif ends or decisions:
         times += [latest, *(np.clip(ends, earliest, latest))]
     return [plan_of(problem, usual, decisions, float(final_time)) for final_time in times]

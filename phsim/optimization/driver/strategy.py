@@ -33,6 +33,8 @@ _FEW_SCENARIOS = 5
 _MANY_STATES = 30
 _SEED_STEPS = 24
 _STILL_GAINING = 5e-3
+_WORTH_REFINING = 5e-2
+"""A coarse plan that is this much behind a refined one may yet overtake it."""
 
 
 class Options(NamedTuple):
@@ -113,38 +115,34 @@ class Strategy:
                 self._refine(found, False, starts)
                 return
         direct = self._multistart(starts)
-        jumps = switching_functions(evaluator).may_jump
-        if direct and not direct.search.scaler.kinked and not (jumps and box.complete):
-            self.collocation = direct
-            direct.solve(starts, single=single)
-            self.optima = max(len(direct.optima), 1)
-            self.smooth = not direct.search.scaler.kinked
-            solved = direct.search.best is not None and direct.search.best.finished
-            if (
-                self.smooth
-                and solved
-                and evaluator.keeps_limits(evaluator.best)
-                and not direct.rugged
-            ):
-                self._doubt_unless(direct.search.settled, "refinement was still gaining")
+        exact = direct is not None and not direct.search.scaler.kinked
+        # Collocation keeps the order of events, which a search in few dimensions need not.
+        reorders = switching_functions(evaluator).may_jump and box.complete
+        if direct and exact and not reorders and self._collocate(direct, starts):
+            return
+        before, found = evaluator.best, self._globally(box, guesses, seeds)
+        if found is None or evaluator.clock.is_late:
+            return
+        feasible = evaluator.violation(found) < 1e-3
+        if self.collocation and before:
+            hopeless = self.collocation.nearest is not None and not feasible
+            if hopeless or evaluator.merit(found) > evaluator.merit(before) + _WORTH_REFINING:
                 return
-        before = evaluator.best
-        found = self._globally(box, guesses, seeds)
-        if (
-            found is None
-            or evaluator.clock.is_late
-            or (box.complete and evaluator.violation(found) < 1e-3)
-        ):
-            self.smooth &= found is None or (
-                before is not None and evaluator.merit(before) <= evaluator.merit(found)
-            )
-        elif (
-            self.collocation is None
-            or before is None
-            or evaluator.merit(found) < evaluator.merit(before) + 0.05
-        ):
+        if exact or not (box.complete and feasible):
             self._refine(found, direct is not None, starts)
             self._exponential(found)
+
+    def _collocate(self, direct: Multistart, starts: list[Evaluation]) -> bool:
+        """Solve by collocation, and tell whether that leaves no reason to search further."""
+        search, evaluator = direct.search, self._evaluator
+        self.collocation = direct
+        direct.solve(starts, single=self._options.starts == 1)
+        self.optima, self.smooth = max(len(direct.optima), 1), not search.scaler.kinked
+        solved = search.best is not None and search.best.finished
+        if not (self.smooth and solved and evaluator.keeps_limits(evaluator.best)) or direct.rugged:
+            return False
+        self._doubt_unless(search.settled, "refinement was still gaining")
+        return True
 
     def _is_large(self, some: Evaluation) -> bool:
         """Tell whether shooting, whose cost is linear in the states, should come first."""

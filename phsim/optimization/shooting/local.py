@@ -48,9 +48,7 @@ def descend(
     """
     for _ in range(rounds):
         program = DenseProgram(evaluator, start, most, shunned)
-        # The last steps in a few variables are cheap, and settle the decisions as well.
-        precision = 100 if poll and program.variables.count <= 4 else 4
-        result = Sqp(program, tolerance / precision, radius).run(iterations)
+        result = Sqp(program, tolerance / 4, radius).run(iterations)
         found = result.iterate.evaluation
         if not _gains(evaluator, start, found, tolerance) and poll:
             found = _without_derivatives(program, result, tolerance)
