@@ -265,7 +265,7 @@ class Search:
             margins = None if attempt.evaluation is None else self._overshoot(attempt)
             if margins is not None:
                 mismatch += float(np.abs(attempt.limit_prices * margins).sum()) / scales.cost
-            accurate = mismatch < self._wanted or self.clock.is_late
+            accurate = mismatch < self._wanted / 10 or self.clock.is_late
             if scales.kinks.any() and (count or self._violation(attempt) < 10 * self._wanted):
                 accurate = True  # what is left comes from the rounding, which no mesh cures
             feasible = self._violation(attempt) <= FEASIBLE

@@ -22,6 +22,7 @@ _FIRST_STARTS = 3
 _USUAL_STARTS = 8
 _MOST_STARTS = 20
 _RUGGED = 4
+_AGREEMENT = 3e-4
 _SURVEYED = 10
 """So many plans give the scales, and the states that cannot become negative."""
 # Effort is iterations times variables, and the same on every machine. Starts that agree get this
@@ -104,8 +105,11 @@ class Multistart:
                 ):
                     continue
             attempt = search.sketch(outline, count)
+            agree = best is not None and best.promising and attempt.gain_over(best) < _AGREEMENT
             if best is None or attempt.beats(best, _sooner(attempt, best)):
                 best = attempt
+            if agree and count >= least:
+                break
         assert best is not None
         return self._climb(best)
 
@@ -125,6 +129,8 @@ class Multistart:
             surveyed = sum(optima.hits) >= 4 * len(optima) > 0 and optima.hits[0] > 1
             enough = count >= _USUAL_STARTS and (surveyed or len(optima) <= 1)
             spent = clock.effort - began > _EFFORT * (_DISAGREEMENT if disputed else 1)
+            # Outlines that do not converge cannot agree, so more of them would tell nothing.
+            spent |= not optima and any(other.promising for other in found)
             if clock.is_late or (count >= max(least, 2) and (enough or spent)):
                 break
         return found
