@@ -18,7 +18,7 @@ from phsim.compiler.model import Model
 from phsim.core.errors import DataError, ModelError
 from phsim.loading import Source, open_source
 from phsim.plotting.figures import image_format, save
-from phsim.simulation.values import Values, find_settable, merged
+from phsim.simulation.values import find_settable
 
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
 
@@ -75,16 +75,6 @@ def _check_target(path: str, option: str, taken: dict[Path, str]) -> None:
     if option != "plot" and target.suffix.lower() in (".xlsx", ".xls"):
         raise DataError(f"Cannot write '{path}' as a workbook: end its name in .csv.")
     taken[target] = f"the file of --{option}"
-
-
-def own_names(model: Model, given: Any) -> Values:
-    """Return a dict under the model's own spelling of each name, so that one can be replaced."""
-    named = merged(given, None)
-    for name in [name for name in named if not (isinstance(name, str) and name in named.inherited)]:
-        own = find_settable(model.dynamics, name).name
-        named[own] = named.pop(name)
-        named.inherited -= {own}
-    return named
 
 
 def split_pair(text: str, option: str, form: str) -> tuple[str, str]:

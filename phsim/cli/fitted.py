@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from phsim.cli.common import own_names
 from phsim.compiler.model import Model
 from phsim.core.errors import ModelError, PhsimWarning, listing
 from phsim.core.schedule import finite_array
 from phsim.estimation.storage import values_and_scenarios, values_by_experiment
+from phsim.simulation.values import own_names
 
 
 def with_fit(

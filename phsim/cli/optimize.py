@@ -11,7 +11,7 @@ from phsim.compiler.model import Model
 from phsim.core.errors import ModelError, listing
 from phsim.core.symbols import checked_bounds
 from phsim.optimization import Control, optimize
-from phsim.simulation.values import find_settable
+from phsim.simulation.values import find_settable, own_names
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -92,9 +92,9 @@ def _problem(args: argparse.Namespace, model: Model, problem: dict[str, Any]) ->
         if getattr(args, option) is not None:
             problem[option] = getattr(args, option)
 
-    settings = common.own_names(model, common.read_settings(args.set, model))
+    settings = own_names(model, common.read_settings(args.set, model))
     problem |= _choices(args, model, problem, settings)
-    problem["values"] = common.own_names(model, problem.get("values"))
+    problem["values"] = own_names(model, problem.get("values"))
     if len(args.fit) > 1:
         raise ModelError(f"--fit takes one file, not {listing(args.fit)}. Fit the runs together.")
     if args.fit:
@@ -111,15 +111,15 @@ def _choices(
 ) -> dict[str, dict[str, Any]]:
     """Return the controls, decisions and scenarios. An option takes a name from its old role."""
     asked = {
-        "controls": common.own_names(model, common.read_ranges(args.control, "--control")),
-        "parameters": common.own_names(model, common.read_ranges(args.parameter, "--parameter")),
+        "controls": own_names(model, common.read_ranges(args.control, "--control")),
+        "parameters": own_names(model, common.read_ranges(args.parameter, "--parameter")),
     }
     roles = {}
     for key in (*asked, "scenarios"):
         # --set gives a control or a decision its guess, and so leaves it one.
         taken = {name for other in asked if other != key for name in asked[other]}
         taken |= set(settings if key == "scenarios" else ())
-        own = common.own_names(model, problem.get(key))
+        own = own_names(model, problem.get(key))
         roles[key] = {name: own[name] for name in own if name not in taken} | dict(
             asked.get(key, {})
         )

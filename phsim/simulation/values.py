@@ -52,6 +52,16 @@ def merged(values: Mapping[Any, Any] | None, overrides: Mapping[Any, Any] | None
     return result
 
 
+def own_names(model: Model, given: Any) -> Values:
+    """Return a dict under the model's own spelling of each name, so that one can be replaced."""
+    named = merged(given, None)
+    for name in [name for name in named if not (isinstance(name, str) and name in named.inherited)]:
+        own = find_settable(model.dynamics, name).name
+        named[own] = named.pop(name)
+        named.inherited -= {own}
+    return named
+
+
 def _as_values(values: Any) -> Values:
     if isinstance(values, Values):
         return values

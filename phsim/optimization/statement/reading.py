@@ -27,7 +27,7 @@ from phsim.optimization.statement.constraints import (
 from phsim.simulation.case import Case, bind
 from phsim.simulation.point import Point
 from phsim.simulation.simulate import solve_run
-from phsim.simulation.values import Values, find_settable, merged
+from phsim.simulation.values import Values, find_settable, merged, own_names
 from phsim.tables.logs import in_model_units
 
 MOST_SCENARIOS = 500
@@ -71,7 +71,7 @@ def read_problem(
     earliest = max(
         [earliest, *(x.instant for x in limits if x.instant is not None and not x.terminal)]
     )
-    given, additions = _by_name(model, values), Additions(model, (first, latest))
+    given, additions = own_names(model, values), Additions(model, (first, latest))
     inputs, names = [], []
     for variable, spec in _variables(model, controls, "controls"):
         control, guess = _as_control(variable, spec), given.pop(variable.name, None)
@@ -182,16 +182,6 @@ def _name(variable: Variable) -> str:
 def _variables(model: Model, given: Any, keyword: str) -> list[tuple[Variable, Any]]:
     items = items_of(given, keyword, "{name: (lo, hi)}")
     return [(find_settable(model.dynamics, name), spec) for name, spec in items]
-
-
-def _by_name(model: Model, values: Any) -> Values:
-    """Return `values` under the model's own spelling of each name, so that one can be replaced."""
-    given = merged(values, None)
-    for name in [name for name in given if not (isinstance(name, str) and name in given.inherited)]:
-        own = find_settable(model.dynamics, name).name
-        given[own] = given.pop(name)
-        given.inherited -= {own}
-    return given
 
 
 def _final_times(final_time: Any, start_time: float) -> tuple[float, float]:
